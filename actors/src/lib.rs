@@ -1,0 +1,15 @@
+//! ClewDB's engine: supervised storage, search and cluster actors.
+//!
+//! This crate is the inside of `clewdb`, and nothing in it is promised to stay as it is. Programs
+//! depend on `clewdb` or `clewdb-protocol` instead.
+//!
+//! Dependencies run one way: `cluster` → `search` → `storage` → `supervision`.
+
+#[doc(hidden)]
+pub mod cluster;
+#[doc(hidden)]
+pub mod search;
+#[doc(hidden)]
+pub mod storage;
+#[doc(hidden)]
+pub mod supervision;

@@ -1,0 +1,1 @@
+//! Indexes derived from the documents on this node.

@@ -1,0 +1,3 @@
+//! The `clewdb` program.
+
+fn main() {}

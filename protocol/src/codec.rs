@@ -1,0 +1,70 @@
+//! The wire encoding, and the only caller of bincode.
+//!
+//! bincode is not self-describing: a released message never changes shape, and an enum only gains
+//! variants at its end. Types that must gain fields, and recursive ones, travel as [`json`].
+
+use bincode::config::{self, Config};
+use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::{Error, Result, limits};
+
+/// The longest encoded message: a request at its limit, with room for lengths and versions.
+pub const MESSAGE_BYTES: usize = limits::REQUEST_BYTES + (16 << 20);
+
+// bincode charges an integer its full width against the limit, however few bytes it took.
+const DECODE_BUDGET: usize = 2 * MESSAGE_BYTES;
+
+fn config() -> impl Config {
+    config::standard().with_limit::<DECODE_BUDGET>()
+}
+
+/// Appends the encoding of `message` to `out`.
+pub fn encode_into<T: Serialize + ?Sized>(message: &T, out: &mut Vec<u8>) -> Result<()> {
+    let written = bincode::serde::encode_into_std_write(message, out, config())
+        .map_err(|cause| Error::invalid(format!("cannot encode a message: {cause}")))?;
+    limits::check_bytes("the encoded message", written, MESSAGE_BYTES)
+}
+
+/// Encodes `message`.
+pub fn encode<T: Serialize + ?Sized>(message: &T) -> Result<Bytes> {
+    let mut out = Vec::with_capacity(128);
+    encode_into(message, &mut out)?;
+    Ok(out.into())
+}
+
+/// Decodes a message that fills `bytes` exactly.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    let (message, used) = bincode::serde::borrow_decode_from_slice(bytes, config())
+        .map_err(|cause| Error::invalid(format!("cannot decode a message: {cause}")))?;
+    match bytes.len() - used {
+        0 => Ok(message),
+        extra => Err(Error::invalid(format!("a message is followed by {extra} stray bytes"))),
+    }
+}
+
+/// For `#[serde(with)]`: carries a field as JSON text on the wire, and as itself inside JSON.
+pub mod json {
+    use serde::de::{DeserializeOwned, Error as _};
+    use serde::ser::Error as _;
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub fn serialize<T: Serialize, S: Serializer>(value: &T, to: S) -> Result<S::Ok, S::Error> {
+        if to.is_human_readable() {
+            return value.serialize(to);
+        }
+        to.serialize_str(&serde_json::to_string(value).map_err(S::Error::custom)?)
+    }
+
+    pub fn deserialize<'de, T, D>(from: D) -> Result<T, D::Error>
+    where
+        T: DeserializeOwned,
+        D: Deserializer<'de>,
+    {
+        if from.is_human_readable() {
+            return T::deserialize(from);
+        }
+        serde_json::from_str(<&str>::deserialize(from)?).map_err(D::Error::custom)
+    }
+}

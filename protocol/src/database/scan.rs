@@ -1,0 +1,98 @@
+//! Ordered scans, with a transaction's own writes laid over them.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use futures_util::future::BoxFuture;
+
+use super::paging::{Fetched, Pages, Source, paged_stream};
+use crate::request::{Request, Response};
+use crate::{Database, Entry, Mutation, Range, Snapshot};
+
+/// A stream of entries in key order, which holds about a megabyte at a time.
+///
+/// On a lone node it reads one snapshot, taken at the first poll. In a larger ring each page is
+/// read at the handle's consistency, so writes made during the scan may or may not show.
+#[must_use = "a scan reads nothing until it is polled"]
+pub struct Scan {
+    pages: Pages<Cursor>,
+}
+
+paged_stream!(Scan, Entry);
+
+impl Scan {
+    /// `overlay` holds uncommitted writes inside `range`, in key order.
+    pub(super) fn new(
+        database: Database,
+        range: Range,
+        snapshot: Option<Snapshot>,
+        overlay: Vec<Mutation>,
+    ) -> Self {
+        let cursor = Cursor { database, range, reverse: false, snapshot, overlay: overlay.into() };
+        Self { pages: Pages::new(cursor) }
+    }
+
+    /// Goes from the highest key down. Call it before reading from the scan.
+    pub fn reverse(mut self) -> Self {
+        if let Some(cursor) = &mut self.pages.source {
+            cursor.reverse = true;
+        }
+        self
+    }
+}
+
+struct Cursor {
+    database: Database,
+    range: Range,
+    reverse: bool,
+    snapshot: Option<Snapshot>,
+    overlay: VecDeque<Mutation>,
+}
+
+impl Source for Cursor {
+    type Item = Entry;
+
+    fn fetch(mut self, limit: usize) -> BoxFuture<'static, Fetched<Self>> {
+        Box::pin(async move {
+            let (range, reverse) = (self.range.clone(), self.reverse);
+            let snapshot = self.snapshot.as_ref().map(Snapshot::id);
+            let request = Request::Scan { range, reverse, limit, snapshot, pin: true };
+            let page = match self.database.call(request).await? {
+                Response::Page(page) => page,
+                other => return Err(other.unexpected()),
+            };
+            if let Some(id) = page.pinned {
+                self.snapshot = Some(Snapshot::new(self.database.clone(), id));
+            }
+            let entries = self.overlaid(page.entries, page.resume.as_deref());
+            let rest =
+                page.resume.map(|key| Self { range: self.range.past(&key, reverse), ..self });
+            Ok((entries, rest))
+        })
+    }
+}
+
+impl Cursor {
+    /// Applies to a page the uncommitted writes that lie no further on than `last`.
+    fn overlaid(&mut self, entries: Vec<Entry>, last: Option<&[u8]>) -> Vec<Entry> {
+        if self.overlay.is_empty() {
+            return entries;
+        }
+        let due = match last {
+            None => 0..self.overlay.len(),
+            Some(last) if self.reverse => {
+                self.overlay.partition_point(|write| write.key < last)..self.overlay.len()
+            }
+            Some(last) => 0..self.overlay.partition_point(|write| write.key <= last),
+        };
+        let mut merged: BTreeMap<_, _> =
+            entries.into_iter().map(|entry| (entry.key.clone(), entry)).collect();
+        for Mutation { key, value, .. } in self.overlay.drain(due) {
+            match value {
+                Some(value) => merged.insert(key.clone(), Entry::new(key, value, None)),
+                None => merged.remove(&key),
+            };
+        }
+        let merged = merged.into_values();
+        if self.reverse { merged.rev().collect() } else { merged.collect() }
+    }
+}

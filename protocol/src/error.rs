@@ -1,0 +1,112 @@
+//! The one error type, sorted by what the caller should do next.
+
+use std::fmt;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+/// The result of a ClewDB operation.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What went wrong, in terms of what to do about it.
+// The order of the variants is part of the wire format: append only.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The request is malformed or past a limit. Nothing was applied.
+    Invalid,
+    /// A collection, node, snapshot or other named thing does not exist. Nothing was applied.
+    NotFound,
+    /// The token or key is wrong, expired or revoked, or its role is too low. Nothing was applied.
+    Unauthorized,
+    /// The operation is not offered here. Nothing was applied.
+    Unsupported,
+    /// Another writer got there first. Nothing was applied; run the transaction again.
+    Conflict,
+    /// The node has more work than it can take. Nothing was applied; retry later.
+    Overloaded,
+    /// Too few nodes can be reached. Nothing was applied; retry later.
+    Unavailable,
+    /// The write may or may not have been applied.
+    OutcomeUnknown,
+    /// Stored data is damaged. The message names the file and the offset.
+    Corruption,
+    /// The operating system reported a failure. The message names the file.
+    Io,
+}
+
+/// An error with a [kind](ErrorKind) and a message that names the cause and the remedy.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: Box<str>,
+}
+
+macro_rules! constructors {
+    ($($name:ident => $kind:ident),* $(,)?) => {$(
+        #[doc(hidden)]
+        pub fn $name(message: impl Into<String>) -> Self {
+            Self::new(ErrorKind::$kind, message)
+        }
+    )*};
+}
+
+impl Error {
+    /// Makes an error of the given kind.
+    pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into().into() }
+    }
+
+    /// What the caller should do about it.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// The cause and the remedy.
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+
+    /// Whether nothing was applied and the same request may succeed later.
+    pub fn is_retryable(&self) -> bool {
+        matches!(self.kind, ErrorKind::Overloaded | ErrorKind::Unavailable)
+    }
+
+    constructors! {
+        invalid => Invalid,
+        not_found => NotFound,
+        unauthorized => Unauthorized,
+        unsupported => Unsupported,
+        conflict => Conflict,
+        overloaded => Overloaded,
+        unavailable => Unavailable,
+        outcome_unknown => OutcomeUnknown,
+    }
+
+    /// Damage found in `file`, at `offset` where that is known.
+    #[doc(hidden)]
+    pub fn corruption(file: &Path, offset: Option<u64>, what: impl fmt::Display) -> Self {
+        let place = offset.map(|offset| format!(" at offset {offset}")).unwrap_or_default();
+        Self::new(ErrorKind::Corruption, format!("{} is damaged{place}: {what}", file.display()))
+    }
+
+    /// A failed system call. `action` completes "cannot …", as in `"sync"`.
+    #[doc(hidden)]
+    pub fn io(action: &str, file: &Path, cause: &std::io::Error) -> Self {
+        Self::new(ErrorKind::Io, format!("cannot {action} {}: {cause}", file.display()))
+    }
+
+    /// The same error, with `subject` in front of its message.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn about(self, subject: impl fmt::Display) -> Self {
+        Self::new(self.kind, format!("{subject}: {}", self.message))
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}: {}", self.kind, self.message)
+    }
+}

@@ -1,0 +1,29 @@
+//! ClewDB's data model, wire protocol and QUIC client.
+//!
+//! A program that only talks to a running cluster depends on this crate and compiles no engine.
+//! [`Database`] holds the operations; a remote client and the embedded node of the `clewdb` crate
+//! both dereference to it.
+
+pub mod admin;
+mod database;
+mod error;
+pub mod limits;
+mod model;
+
+#[doc(hidden)]
+pub mod codec;
+#[doc(hidden)]
+pub mod partition;
+#[doc(hidden)]
+pub mod peer;
+#[doc(hidden)]
+pub mod request;
+#[doc(hidden)]
+pub mod version;
+
+pub use bytes::Bytes;
+#[doc(hidden)]
+pub use database::Backend;
+pub use database::{Collection, Database, Documents, Scan, Snapshot, Transaction};
+pub use error::{Error, ErrorKind, Result};
+pub use model::*;

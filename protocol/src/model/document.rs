@@ -1,0 +1,125 @@
+//! Documents: an id, any number of named vectors and a JSON payload.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::{DocId, Error, Result, codec, limits};
+
+/// A document's JSON fields.
+pub type Payload = serde_json::Map<String, Value>;
+
+/// A document's vectors by name. The default vector's name is empty.
+pub type Vectors = BTreeMap<String, Vec<f32>>;
+
+/// A searchable record.
+///
+/// ```
+/// use clewdb_protocol::Document;
+///
+/// let paper = Document::new("p1").vector([0.1, 0.9]).field("title", "LSM trees");
+/// assert_eq!(paper.payload["title"], "LSM trees");
+/// ```
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Document {
+    /// Unique within the collection.
+    pub id: DocId,
+    /// Each of the schema's vectors is optional.
+    pub vectors: Vectors,
+    /// Any JSON fields.
+    #[serde(with = "codec::json")]
+    pub payload: Payload,
+}
+
+impl Document {
+    /// A document with no vectors and no fields.
+    pub fn new(id: impl Into<DocId>) -> Self {
+        Self { id: id.into(), vectors: Vectors::new(), payload: Payload::new() }
+    }
+
+    /// Sets the default vector.
+    #[must_use]
+    pub fn vector(self, vector: impl Into<Vec<f32>>) -> Self {
+        self.named_vector("", vector)
+    }
+
+    /// Sets the vector called `name`.
+    #[must_use]
+    pub fn named_vector(mut self, name: impl Into<String>, vector: impl Into<Vec<f32>>) -> Self {
+        self.vectors.insert(name.into(), vector.into());
+        self
+    }
+
+    /// Sets one field of the payload.
+    #[must_use]
+    pub fn field(mut self, name: impl Into<String>, value: impl Into<Value>) -> Self {
+        self.payload.insert(name.into(), value.into());
+        self
+    }
+
+    /// Replaces the payload.
+    #[must_use]
+    pub fn payload(mut self, payload: Payload) -> Self {
+        self.payload = payload;
+        self
+    }
+
+    /// Checks every limit that needs no schema, and returns the document's size.
+    #[doc(hidden)]
+    pub fn validate(&self) -> Result<usize> {
+        self.id.validate()?;
+        self.content_size()
+            .map(|size| size + self.id.size())
+            .map_err(|error| error.about(format_args!("document {}", Value::from(self.id.clone()))))
+    }
+
+    fn content_size(&self) -> Result<usize> {
+        let mut size = validate_payload(&self.payload)?;
+        for (name, vector) in &self.vectors {
+            size += name.len() + validate_vector(vector)?;
+        }
+        limits::check_bytes("the document", size, limits::VALUE_BYTES)?;
+        Ok(size)
+    }
+}
+
+/// Checks a vector's length and numbers, and returns its size.
+pub(crate) fn validate_vector(vector: &[f32]) -> Result<usize> {
+    limits::check_count("the vector's length", vector.len(), limits::DIMENSIONS)?;
+    if vector.is_empty() {
+        return Err(Error::invalid("a vector needs at least one number"));
+    }
+    match vector.iter().position(|number| !number.is_finite()) {
+        Some(at) => Err(Error::invalid(format!(
+            "number {at} of the vector is {}; every number must be finite",
+            vector[at]
+        ))),
+        None => Ok(size_of_val(vector)),
+    }
+}
+
+/// Checks a payload's nesting, and returns its size as JSON.
+pub(crate) fn validate_payload(payload: &Payload) -> Result<usize> {
+    payload.values().try_for_each(|value| limits::check_nesting(value, 1))?;
+    Ok(json_size(payload))
+}
+
+pub(crate) fn json_size(value: &impl Serialize) -> usize {
+    struct Tally(usize);
+
+    impl std::io::Write for Tally {
+        fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+            self.0 += bytes.len();
+            Ok(bytes.len())
+        }
+
+        fn flush(&mut self) -> std::io::Result<()> {
+            Ok(())
+        }
+    }
+
+    let mut tally = Tally(0);
+    serde_json::to_writer(&mut tally, value).map_or(usize::MAX / 2, |()| tally.0)
+}

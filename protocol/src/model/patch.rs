@@ -1,0 +1,122 @@
+//! Partial updates, and the choice of documents that they and deletes act on.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::document::{validate_payload, validate_vector};
+use crate::{DocId, Filter, Payload, Result, codec, limits};
+
+/// The documents that an update or a delete acts on.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Selector {
+    /// The documents with these ids.
+    Ids(Vec<DocId>),
+    /// The documents that match.
+    Matching(#[serde(with = "codec::json")] Filter),
+}
+
+/// One step of a [`Patch`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Edit {
+    /// Merges `fields` into the object at the path `under`, or into the payload itself.
+    Merge {
+        /// A field path, as in filters.
+        under: Option<String>,
+        /// The fields to set.
+        #[serde(with = "codec::json")]
+        fields: Payload,
+    },
+    /// Replaces the whole payload.
+    Replace(#[serde(with = "codec::json")] Payload),
+    /// Removes the field at a path.
+    Remove(String),
+    /// Sets a named vector.
+    SetVector(String, Vec<f32>),
+    /// Removes a named vector.
+    RemoveVector(String),
+}
+
+/// Changes to part of a document, applied in order.
+///
+/// ```
+/// let patch = clewdb_protocol::Patch::new().set("year", 1996).remove("draft");
+/// ```
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Patch {
+    #[doc(hidden)]
+    pub edits: Vec<Edit>,
+}
+
+impl Patch {
+    /// A patch that changes nothing.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Sets one top-level field.
+    #[must_use]
+    pub fn set(self, field: impl Into<String>, value: impl Into<Value>) -> Self {
+        self.merge(Payload::from_iter([(field.into(), value.into())]))
+    }
+
+    /// Sets several top-level fields.
+    #[must_use]
+    pub fn merge(self, fields: Payload) -> Self {
+        self.with(Edit::Merge { under: None, fields })
+    }
+
+    /// Sets fields of the object at `path`, such as `author.address`, creating it if needed.
+    #[must_use]
+    pub fn merge_under(self, path: impl Into<String>, fields: Payload) -> Self {
+        self.with(Edit::Merge { under: Some(path.into()), fields })
+    }
+
+    /// Replaces the whole payload, and keeps the vectors.
+    #[must_use]
+    pub fn replace_payload(self, payload: Payload) -> Self {
+        self.with(Edit::Replace(payload))
+    }
+
+    /// Removes the field at `path`.
+    #[must_use]
+    pub fn remove(self, path: impl Into<String>) -> Self {
+        self.with(Edit::Remove(path.into()))
+    }
+
+    /// Sets the default vector.
+    #[must_use]
+    pub fn vector(self, vector: impl Into<Vec<f32>>) -> Self {
+        self.named_vector("", vector)
+    }
+
+    /// Sets the vector called `name`.
+    #[must_use]
+    pub fn named_vector(self, name: impl Into<String>, vector: impl Into<Vec<f32>>) -> Self {
+        self.with(Edit::SetVector(name.into(), vector.into()))
+    }
+
+    /// Removes the vector called `name`. The default vector's name is empty.
+    #[must_use]
+    pub fn remove_vector(self, name: impl Into<String>) -> Self {
+        self.with(Edit::RemoveVector(name.into()))
+    }
+
+    fn with(mut self, edit: Edit) -> Self {
+        self.edits.push(edit);
+        self
+    }
+
+    pub(crate) fn validate(&self) -> Result<usize> {
+        let mut size = 0;
+        for edit in &self.edits {
+            size += match edit {
+                Edit::Merge { fields, .. } | Edit::Replace(fields) => validate_payload(fields)?,
+                Edit::SetVector(name, vector) => name.len() + validate_vector(vector)?,
+                Edit::Remove(name) | Edit::RemoveVector(name) => name.len(),
+            };
+        }
+        limits::check_bytes("the update", size, limits::VALUE_BYTES)?;
+        Ok(size)
+    }
+}

@@ -1,0 +1,96 @@
+//! The seam between the cluster's logic and the network that joins its nodes.
+//!
+//! Messages are opaque here: the cluster encodes its own. QUIC implements [`Network`] for real
+//! nodes, and tests implement it in memory.
+
+use std::fmt;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
+
+use crate::Result;
+
+macro_rules! random_id {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        pub struct $name(pub u64);
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                write!(f, "{:016x}", self.0)
+            }
+        }
+
+        impl fmt::Debug for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                fmt::Display::fmt(self, f)
+            }
+        }
+    };
+}
+
+random_id! {
+    /// A node's permanent identity, drawn at random and apart from its name and address.
+    NodeId
+}
+
+random_id! {
+    /// Drawn at random when a cluster is founded. Two clusters may share a key, but never this.
+    ClusterId
+}
+
+/// Which of a connection's streams a message takes, from the highest priority to the lowest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Class {
+    Gossip,
+    Quorum,
+    Search,
+    Bulk,
+}
+
+/// Where to send a message.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Peer {
+    /// If set, any other node found at the address is treated as unreachable. A seed has none.
+    pub id: Option<NodeId>,
+    /// A host name or IP address, with a port.
+    pub addr: Arc<str>,
+}
+
+/// Sends messages to other nodes.
+pub trait Network: Send + Sync + 'static {
+    /// Sends a request and waits for the peer's [`PeerHandler`] to answer.
+    ///
+    /// The error is the handler's own, or `Unavailable` or `Overloaded` if the request was never
+    /// sent, `Unauthorized` if the handshake was refused, and `OutcomeUnknown` if the request left
+    /// and no answer came in time.
+    fn call(
+        &self,
+        to: &Peer,
+        class: Class,
+        message: Bytes,
+        deadline: Instant,
+    ) -> BoxFuture<'static, Result<Bytes>>;
+
+    /// Sends a message that needs no answer. It may be lost.
+    fn send(&self, to: &Peer, class: Class, message: Bytes);
+}
+
+/// Receives other nodes' messages, once they have proved that they hold the cluster key.
+pub trait PeerHandler: Send + Sync + 'static {
+    /// The cluster that this node is in. A new node has none until a seed has answered it.
+    fn cluster(&self) -> Option<ClusterId>;
+
+    /// Answers one message. Calls run concurrently, and in no promised order.
+    fn handle(
+        &self,
+        from: NodeId,
+        class: Class,
+        message: Bytes,
+        deadline: Instant,
+    ) -> BoxFuture<'static, Result<Bytes>>;
+}

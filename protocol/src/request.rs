@@ -1,0 +1,275 @@
+//! Every operation and its reply, as the embedded node and the wire carry them.
+//!
+//! A released variant never changes shape or position: append a new one.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::admin::{AdminRequest, Role};
+use crate::version::Stamp;
+use crate::{
+    AliasChange, CollectionInfo, Consistency, DocId, Document, Durability, Entry, Error, Filter,
+    Hit, Mutation, Patch, Query, Range, Result, Schema, SchemaChange, Selector, codec, limits,
+};
+
+/// How long a request may take unless the caller says otherwise.
+pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+/// The longest that any request may take.
+pub const MAX_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
+/// A page of a scan ends with the entry that takes it past this many bytes.
+pub const PAGE_BYTES: usize = 1 << 20;
+/// The most entries or documents on one page.
+pub const PAGE_ITEMS: usize = 4096;
+
+/// The caller's choices for one request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Options {
+    /// `None` takes the coordinator's configured R or W.
+    pub consistency: Option<Consistency>,
+    pub durability: Durability,
+    /// The time that is left.
+    pub timeout: Duration,
+    /// The version that a client gave its write, so that a retry keeps it.
+    pub stamp: Option<Stamp>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let durability = Durability::default();
+        Self { consistency: None, durability, timeout: DEFAULT_TIMEOUT, stamp: None }
+    }
+}
+
+/// Names a snapshot that a node holds open for one session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct SnapshotId(pub u64);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Request {
+    /// Answered by [`Response::Value`].
+    Get {
+        key: Bytes,
+        snapshot: Option<SnapshotId>,
+    },
+    /// Answered by [`Response::Values`].
+    GetMany {
+        keys: Vec<Bytes>,
+        snapshot: Option<SnapshotId>,
+    },
+    /// Atomic per key, or as a whole if `atomic`, which only a lone node offers.
+    Write {
+        mutations: Vec<Mutation>,
+        atomic: bool,
+    },
+    /// Answered by [`Response::Page`]. With `pin`, a lone node opens a snapshot for later pages.
+    Scan {
+        range: Range,
+        reverse: bool,
+        limit: usize,
+        snapshot: Option<SnapshotId>,
+        pin: bool,
+    },
+    /// Answered by [`Response::Snapshot`].
+    OpenSnapshot,
+    ReleaseSnapshot(SnapshotId),
+    /// Applies `mutations` unless one of their keys, or of `reads`, changed after `snapshot`.
+    Commit {
+        snapshot: SnapshotId,
+        reads: Vec<Bytes>,
+        mutations: Vec<Mutation>,
+    },
+    /// Answered by [`Response::Collections`], without counts.
+    ListCollections,
+    ChangeAliases(Vec<AliasChange>),
+    /// An operation on the collection that has this name or alias.
+    Collection(String, CollectionRequest),
+    /// Answered by [`Response::Json`].
+    Admin(#[serde(with = "codec::json")] AdminRequest),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum CollectionRequest {
+    Create(#[serde(with = "codec::json")] Schema),
+    Drop,
+    Alter(#[serde(with = "codec::json")] SchemaChange),
+    /// Answered by [`Response::Collections`], with the counts if asked.
+    Describe {
+        counts: bool,
+    },
+    Upsert(Vec<Document>),
+    /// Answered by [`Response::Documents`].
+    Get {
+        ids: Vec<DocId>,
+        with_vectors: bool,
+    },
+    Delete(Selector),
+    Update(Selector, Patch),
+    /// Answered by [`Response::Count`].
+    Count(#[serde(with = "codec::json")] Option<Filter>),
+    /// Documents in id order, starting at `from`. Answered by [`Response::DocumentPage`].
+    Browse {
+        from: Option<DocId>,
+        #[serde(with = "codec::json")]
+        filter: Option<Filter>,
+        limit: usize,
+        with_vectors: bool,
+    },
+    /// Answered by [`Response::Hits`].
+    Search(Vec<Query>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Response {
+    Done,
+    Value(Option<Bytes>),
+    Values(Vec<Option<Bytes>>),
+    Page(Page),
+    Snapshot(SnapshotId),
+    Collections(#[serde(with = "codec::json")] Vec<CollectionInfo>),
+    Documents(Vec<Option<Document>>),
+    /// A page, which may be short or empty, and the id at which the next one starts.
+    DocumentPage(Vec<Document>, Option<DocId>),
+    Count(u64),
+    Hits(Vec<Vec<Hit>>),
+    Json(#[serde(with = "codec::json")] serde_json::Value),
+}
+
+/// Part of a scan. It may be short or empty and still not be the last.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Page {
+    pub entries: Vec<Entry>,
+    /// The last key examined, unless the scan is complete.
+    pub resume: Option<Bytes>,
+    /// The snapshot that was opened for the later pages.
+    pub pinned: Option<SnapshotId>,
+}
+
+impl Request {
+    /// Checks every limit that needs no schema.
+    pub fn validate(&self) -> Result<()> {
+        let size = match self {
+            Self::Get { key, .. } => check_key(key)?,
+            Self::GetMany { keys, .. } => total(keys, check_key)?,
+            Self::Write { mutations, .. } => total(mutations, check_mutation)?,
+            Self::Commit { reads, mutations, .. } => {
+                total(reads, check_key)? + total(mutations, check_mutation)?
+            }
+            Self::Scan { range, .. } => {
+                // A bound may be the successor of the longest key.
+                let longest = range.start().len().max(range.end().map_or(0, <[u8]>::len));
+                limits::check_bytes("the key", longest.saturating_sub(1), limits::KEY_BYTES)?;
+                longest
+            }
+            Self::Collection(name, request) => {
+                limits::check_name("the collection's name", name)?;
+                request.validate()?
+            }
+            Self::ChangeAliases(changes) => total(changes, |change| match change {
+                AliasChange::Set { alias, .. }
+                | AliasChange::Rename { to: alias, .. }
+                | AliasChange::Remove(alias) => {
+                    limits::check_name("the alias", alias).map(|()| alias.len())
+                }
+            })?,
+            Self::OpenSnapshot
+            | Self::ReleaseSnapshot(_)
+            | Self::ListCollections
+            | Self::Admin(_) => 0,
+        };
+        limits::check_bytes("the request", size, limits::REQUEST_BYTES)
+    }
+
+    /// The least role that may ask for this.
+    pub fn role(&self) -> Role {
+        match self {
+            Self::Admin(request) => request.role(),
+            _ if self.is_read() => Role::Read,
+            _ => Role::Write,
+        }
+    }
+
+    /// Whether it changes nothing that is stored, and so is always safe to repeat.
+    pub fn is_read(&self) -> bool {
+        use CollectionRequest as C;
+        match self {
+            Self::Get { .. }
+            | Self::GetMany { .. }
+            | Self::Scan { .. }
+            | Self::OpenSnapshot
+            | Self::ReleaseSnapshot(_)
+            | Self::ListCollections => true,
+            Self::Write { .. } | Self::Commit { .. } | Self::ChangeAliases(_) => false,
+            Self::Collection(_, request) => matches!(
+                request,
+                C::Describe { .. } | C::Get { .. } | C::Count(_) | C::Browse { .. } | C::Search(_)
+            ),
+            Self::Admin(request) => request.is_read(),
+        }
+    }
+
+    /// Whether it is a write that is safe to repeat under the same [`Options::stamp`].
+    pub fn takes_stamp(&self) -> bool {
+        use CollectionRequest as C;
+        matches!(
+            self,
+            Self::Write { atomic: false, .. }
+                | Self::Collection(_, C::Upsert(_) | C::Delete(Selector::Ids(_)))
+        )
+    }
+}
+
+impl CollectionRequest {
+    fn validate(&self) -> Result<usize> {
+        match self {
+            Self::Create(schema) => schema.validate().map(|()| 0),
+            Self::Alter(change) => Schema::new().changed(change.clone()).map(|_| 0),
+            Self::Drop | Self::Describe { .. } => Ok(0),
+            Self::Upsert(documents) => total(documents, Document::validate),
+            Self::Get { ids, .. } => total(ids, check_id),
+            Self::Delete(selector) => check_selector(selector),
+            Self::Update(selector, patch) => Ok(check_selector(selector)? + patch.validate()?),
+            Self::Count(filter) => filter.iter().try_for_each(Filter::validate).map(|()| 0),
+            Self::Browse { from, filter, .. } => {
+                filter.iter().try_for_each(Filter::validate)?;
+                from.as_ref().map_or(Ok(0), check_id)
+            }
+            Self::Search(queries) => {
+                limits::check_count("the number of queries", queries.len(), limits::QUERIES)?;
+                total(queries, Query::validate)
+            }
+        }
+    }
+}
+
+impl Response {
+    /// The error for a reply of the wrong kind, which only a faulty node sends.
+    pub fn unexpected(&self) -> Error {
+        Error::outcome_unknown("the node sent a reply that does not fit the request")
+    }
+}
+
+fn total<T>(items: &[T], check: impl Fn(&T) -> Result<usize>) -> Result<usize> {
+    limits::check_count("the number of items in the request", items.len(), limits::REQUEST_ITEMS)?;
+    items.iter().map(check).sum()
+}
+
+fn check_key(key: &Bytes) -> Result<usize> {
+    limits::check_bytes("the key", key.len(), limits::KEY_BYTES).map(|()| key.len())
+}
+
+fn check_mutation(mutation: &Mutation) -> Result<usize> {
+    mutation.validate().map(|()| mutation.size())
+}
+
+fn check_id(id: &DocId) -> Result<usize> {
+    id.validate().map(|()| id.size())
+}
+
+fn check_selector(selector: &Selector) -> Result<usize> {
+    match selector {
+        Selector::Ids(ids) => total(ids, check_id),
+        Selector::Matching(filter) => filter.validate().map(|()| 0),
+    }
+}
