@@ -1,1 +1,7 @@
 //! ClewDB.
+
+#[doc(hidden)]
+pub mod edge;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod files;

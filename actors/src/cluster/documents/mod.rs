@@ -1,0 +1,1 @@
+//! Documents and searches across the ring.

@@ -1,0 +1,1 @@
+//! The QUIC listener and the links to peers.

@@ -1,0 +1,1 @@
+//! Users' files: reading, importing and exporting.
