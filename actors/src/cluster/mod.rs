@@ -10,3 +10,4 @@ pub mod ring;
 pub mod sim;
 pub mod streaming;
 pub mod swim;
+pub mod wire;

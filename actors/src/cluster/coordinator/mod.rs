@@ -1,1 +1,5 @@
-//! The cluster's coordinator.
+//! Quorum reads, writes and scans.
+
+mod tally;
+
+pub use tally::{Level, Tally, Verdict};
