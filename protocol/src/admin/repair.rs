@@ -9,8 +9,20 @@ use serde::{Deserialize, Serialize};
 pub struct ReplicaStatus {
     /// Writes that it holds for replicas that missed them.
     pub pending_hints: u64,
+    /// The size of those writes.
+    pub hint_bytes: u64,
     /// When it last finished a round of repair, in milliseconds since 1970.
     pub last_repair_ms: Option<u64>,
+    /// Records that repair has brought to it since it started.
+    pub records_repaired: u64,
+    /// Bytes of hashes and records that its repairs have moved since it started.
+    pub repair_bytes: u64,
+    /// Records that ring changes have brought to it since it started.
+    pub records_streamed: u64,
+    /// Bytes that streaming to it has moved since it started.
+    pub streamed_bytes: u64,
+    /// Partitions that it does not vote for until it has replaced a damaged table.
+    pub damaged_partitions: u64,
 }
 
 /// What a repair did.
@@ -22,4 +34,8 @@ pub struct RepairReport {
     pub records_repaired: u64,
     /// Bytes of hashes and records that crossed the network.
     pub bytes_transferred: u64,
+    /// Records whose versions were read from storage. Zero if the replicas were equal.
+    pub records_scanned: u64,
+    /// How many nodes took part.
+    pub nodes: u64,
 }
