@@ -5,6 +5,7 @@
 //! both dereference to it.
 
 pub mod admin;
+mod client;
 mod database;
 mod error;
 pub mod limits;
@@ -13,15 +14,20 @@ mod model;
 #[doc(hidden)]
 pub mod codec;
 #[doc(hidden)]
+pub mod net;
+#[doc(hidden)]
 pub mod partition;
 #[doc(hidden)]
 pub mod peer;
 #[doc(hidden)]
 pub mod request;
 #[doc(hidden)]
+pub mod trust;
+#[doc(hidden)]
 pub mod version;
 
 pub use bytes::Bytes;
+pub use client::Client;
 #[doc(hidden)]
 pub use database::Backend;
 pub use database::{Collection, Database, Documents, Scan, Snapshot, Transaction};

@@ -1,0 +1,7 @@
+//! The QUIC transport.
+
+mod config;
+mod service;
+
+pub use config::Config;
+pub use service::{Service, SessionId};
