@@ -1,0 +1,216 @@
+//! How a starting node comes by its map: it founds a cluster, is admitted to one, or resumes.
+//!
+//! Only an empty node is ever admitted. A member needs no answer from anyone to resume, but heeds
+//! a refusal that comes promptly.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use clewdb_protocol::peer::{Class, ClusterId, Network, NodeId, Peer};
+use clewdb_protocol::version::{SKEW_BOUND, UnixMillis};
+use clewdb_protocol::{Error, ErrorKind, Range, Result, codec};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::consensus::Ledger;
+use super::recovery::default_name;
+use super::wire::{Hello, Request, Welcome};
+use super::{ClusterMap, Config, DEFAULT_REPLICAS, store};
+use crate::cluster::wire::{self, Service};
+use crate::storage::{Keyspace, Storage};
+
+/// The pause before a seed is asked again, and between the first requests to different seeds.
+const SEED_PAUSE: Duration = Duration::from_millis(200);
+const SEED_ATTEMPT: Duration = Duration::from_secs(10);
+/// How long a member waits to hear from any peer, and how many it asks.
+const RESUME_WAIT: Duration = Duration::from_secs(1);
+const RESUME_PEERS: usize = 8;
+
+pub(super) struct Bootstrap<'a> {
+    pub(super) id: NodeId,
+    pub(super) storage: &'a Storage,
+    pub(super) network: &'a dyn Network,
+    pub(super) config: &'a Config,
+}
+
+pub(super) struct Start {
+    pub(super) name: String,
+    /// Already on disk.
+    pub(super) map: Arc<ClusterMap>,
+    pub(super) welcomes: Vec<Welcome>,
+}
+
+impl Bootstrap<'_> {
+    pub(super) async fn run(&self) -> Result<Start> {
+        let saved = store::load_ledger(self.storage)?;
+        let former = saved.as_ref().and_then(|(node, ledger)| ledger.map.members.get(node));
+        let name = (self.config.name.clone())
+            .or_else(|| former.map(|member| member.name.to_string()))
+            .unwrap_or_else(|| default_name(self.id));
+        let has_seeds = self.config.other_seeds().next().is_some();
+        let (map, welcomes) = match saved {
+            Some((node, ledger)) if node == self.id => return self.resume(name, ledger).await,
+            Some(_) if has_seeds => return Err(not_empty("was restored or salvaged")),
+            None if has_seeds && self.has_records()? => return Err(not_empty("holds data")),
+            None if has_seeds => {
+                let welcome = self.seek_admission(&name).await?;
+                (Arc::clone(&welcome.map.0), vec![welcome])
+            }
+            saved => (Arc::new(self.found(&name, saved)), Vec::new()),
+        };
+        map.check_standing(self.id)?;
+        store::save_ledger(self.storage, self.id, &Ledger::new(Arc::clone(&map))).await?;
+        Ok(Start { name, map, welcomes })
+    }
+
+    fn found(&self, name: &str, restored: Option<(NodeId, Ledger)>) -> ClusterMap {
+        let Some((former, Ledger { map: old, .. })) = restored else {
+            let replicas = self.config.replicas.unwrap_or(DEFAULT_REPLICAS);
+            let cluster = ClusterId(rand::random());
+            return ClusterMap::found(cluster, replicas, self.id, name, self.addr());
+        };
+        tracing::warn!(
+            part_of_partitions_held = old.coverage(former),
+            "this directory was restored or salvaged, and founds a new cluster with its data"
+        );
+        old.successor(self.config.replicas.unwrap_or(old.replicas), self.id, name, self.addr())
+    }
+
+    fn has_records(&self) -> Result<bool> {
+        let snapshot = self.storage.snapshot();
+        let has = |keyspace| -> Result<_> {
+            Ok(snapshot.cursor(keyspace, &Range::all(), false).next()?.is_some())
+        };
+        Ok(has(Keyspace::Keys)? || has(Keyspace::Documents)?)
+    }
+
+    async fn seek_admission(&self, name: &str) -> Result<Welcome> {
+        let deadline = Instant::now() + self.config.seed_timeout;
+        let ask = |(index, seed): (usize, Peer)| async move {
+            sleep((SEED_PAUSE * index as u32).min(self.config.seed_timeout / 2)).await;
+            loop {
+                let limit = deadline.min(Instant::now() + SEED_ATTEMPT);
+                match self.hello(&seed, None, name, limit).await {
+                    Err(e) if !is_refusal(&e) && Instant::now() + SEED_PAUSE < deadline => {}
+                    outcome => return (seed, outcome),
+                }
+                sleep(SEED_PAUSE).await;
+            }
+        };
+        let mut attempts: FuturesUnordered<_> = self.seeds().enumerate().map(ask).collect();
+        let mut failures = Vec::new();
+        while let Some((seed, outcome)) = attempts.next().await {
+            match outcome {
+                Ok(welcome) => return Ok(welcome),
+                Err(refusal) if is_refusal(&refusal) => {
+                    return Err(refusal.about(format!("the seed {} refused this node", seed.addr)));
+                }
+                Err(failure) => failures.push(format!("{}: {failure}", seed.addr)),
+            }
+        }
+        Err(Error::unavailable(format!(
+            "no seed admitted this node within {:?} ({}); check that one is running at that \
+             address, or leave the seeds out to found a new cluster",
+            self.config.seed_timeout,
+            failures.join("; ")
+        )))
+    }
+
+    async fn resume(&self, name: String, ledger: Ledger) -> Result<Start> {
+        let mut map = ledger.map.0;
+        self.check_member(&name, &map)?;
+        let welcomes = self.greet_peers(&name, &map).await?;
+        let latest = welcomes.iter().map(|welcome| &welcome.map.0).max_by_key(|map| map.epoch);
+        if let Some(latest) = latest.filter(|latest| latest.epoch > map.epoch) {
+            map = Arc::clone(latest);
+            store::save_ledger(self.storage, self.id, &Ledger::new(Arc::clone(&map))).await?;
+            self.check_member(&name, &map)?;
+        }
+        Ok(Start { name, map, welcomes })
+    }
+
+    fn check_member(&self, name: &str, map: &ClusterMap) -> Result<()> {
+        if map.is_lost(self.id) {
+            return Err(Error::unauthorized(map.removal_of(self.id).message()));
+        }
+        if self.config.advertise.is_none() && map.lone_owner() != Some(self.id) {
+            return Err(Error::invalid(
+                "this directory belongs to a cluster of several nodes, which need an address to \
+                 reach it; set listen, or use `cluster recover` to make it a cluster of its own",
+            ));
+        }
+        map.check_replicas(self.config.replicas)?;
+        map.check_name_is_free(self.id, name)
+    }
+
+    /// Asks for the latest map and the time, before this node acts on either.
+    async fn greet_peers(&self, name: &str, map: &ClusterMap) -> Result<Vec<Welcome>> {
+        let deadline = Instant::now() + RESUME_WAIT;
+        let peers = map.voters().filter(|&node| node != self.id).filter_map(|node| map.peer(node));
+        let greet = |peer: Peer| async move {
+            (self.hello(&peer, Some(map.cluster), name, deadline).await, peer)
+        };
+        let mut greetings: FuturesUnordered<_> =
+            peers.take(RESUME_PEERS).chain(self.seeds()).map(greet).collect();
+        let mut welcomes = Vec::new();
+        while let Ok(Some((outcome, peer))) = timeout_at(deadline, greetings.next()).await {
+            match outcome {
+                Ok(welcome) if welcome.map.cluster == map.cluster => {
+                    let agrees = self.agrees_with(welcome.wall);
+                    welcomes.push(welcome);
+                    if agrees {
+                        break;
+                    }
+                }
+                // With no peers of its own, it was given that seed in order to join.
+                Err(refusal) if is_refusal(&refusal) && map.members.len() == 1 => {
+                    let refusal = refusal.about(format!("the seed {} refused", peer.addr));
+                    return Err(not_empty("holds a cluster of its own").about(refusal));
+                }
+                Err(refusal) if is_refusal(&refusal) => {
+                    tracing::warn!(addr = ?peer.addr, cause = ?refusal.message(), "a node refused");
+                }
+                _ => {}
+            }
+        }
+        Ok(welcomes)
+    }
+
+    fn agrees_with(&self, wall: UnixMillis) -> bool {
+        Duration::from_millis(self.config.time.wall().0.abs_diff(wall.0)) <= SKEW_BOUND
+    }
+
+    async fn hello(
+        &self,
+        to: &Peer,
+        cluster: Option<ClusterId>,
+        name: &str,
+        deadline: Instant,
+    ) -> Result<Welcome> {
+        let (name, addr, replicas) = (name.into(), self.addr().into(), self.config.replicas);
+        let hello = Request::Hello(Hello { cluster, name, addr, replicas });
+        let hello = wire::encode(Service::Members, &hello)?;
+        codec::decode(&self.network.call(to, Class::Quorum, hello, deadline).await?)
+    }
+
+    fn seeds(&self) -> impl Iterator<Item = Peer> {
+        self.config.other_seeds().map(|seed| Peer { id: None, addr: seed.into() })
+    }
+
+    fn addr(&self) -> &str {
+        self.config.advertise.as_deref().unwrap_or_default()
+    }
+}
+
+/// Whether asking again would get the same answer.
+fn is_refusal(error: &Error) -> bool {
+    !error.is_retryable() && !matches!(error.kind(), ErrorKind::OutcomeUnknown | ErrorKind::Io)
+}
+
+fn not_empty(how: &str) -> Error {
+    Error::invalid(format!(
+        "this node's directory {how}, and only an empty node may join a cluster; start it with no \
+         seeds to serve that data, or with an empty directory to join"
+    ))
+}

@@ -1,0 +1,90 @@
+//! The `swim-prober` actor: a shell around the [`Detector`].
+
+use std::sync::Arc;
+
+use clewdb_protocol::Result;
+use clewdb_protocol::peer::NodeId;
+
+use super::detector::{Detector, Timing};
+use super::{Packet, Roster};
+use crate::cluster::ring::{Body, Shared};
+use crate::supervision::{Context, Worker};
+
+pub enum ProberMessage {
+    Packet { from: NodeId, addr: Arc<str>, packet: Packet },
+    MapChanged,
+    Tick,
+}
+
+/// Owns this node's beliefs about its peers, and publishes them as the roster.
+///
+/// A crash loses those beliefs. The next incarnation holds every member alive, and learns better
+/// from its first exchange with a peer and from its own probes.
+pub struct Prober {
+    shared: Arc<Shared>,
+    detector: Detector,
+    ticking: bool,
+    not_alive: metrics::Gauge,
+}
+
+impl Prober {
+    pub fn recover(shared: Arc<Shared>, context: &Context<ProberMessage>) -> Self {
+        let mut maps = shared.maps.subscribe();
+        maps.mark_changed();
+        let notifier = context.clone();
+        context.spawn(async move {
+            while maps.changed().await.is_ok() {
+                notifier.notify(ProberMessage::MapChanged);
+            }
+        });
+        let detector = Detector::new(shared.id, &shared.config, rand::random());
+        let not_alive = metrics::gauge!("clewdb_cluster_unreachable_nodes");
+        Self { shared, detector, ticking: false, not_alive }
+    }
+
+    fn publish(&self, roster: Roster) {
+        let (former, map) = (self.shared.rosters.get(), self.shared.maps.get());
+        for (&node, &(liveness, _)) in &roster.0 {
+            if liveness != former.liveness(node) {
+                tracing::info!(node = ?map.name_of(node), %liveness, "a peer's liveness changed");
+            }
+        }
+        self.not_alive.set(roster.0.keys().filter(|&&node| !roster.is_alive(node)).count() as f64);
+        if roster != *former {
+            self.shared.rosters.set(Arc::new(roster));
+        }
+    }
+}
+
+impl Worker for Prober {
+    type Message = ProberMessage;
+
+    async fn handle(
+        &mut self,
+        message: ProberMessage,
+        context: &Context<ProberMessage>,
+    ) -> Result<()> {
+        let now = self.shared.steady();
+        match message {
+            ProberMessage::Packet { from, addr, packet } => {
+                self.detector.receive(from, addr, packet, now);
+            }
+            ProberMessage::MapChanged => self.detector.set_members(&self.shared.maps.get()),
+            ProberMessage::Tick => {
+                self.ticking = false;
+                self.detector.tick(now);
+            }
+        }
+        if let Some(roster) = self.detector.take_roster() {
+            self.publish(roster);
+        }
+        for (to, packet) in self.detector.take_packets() {
+            self.shared.send(&to, Body::Swim(packet));
+        }
+        if !self.ticking && !self.detector.is_idle() {
+            self.ticking = true;
+            context.after(Timing::of(&self.shared.config).tick(), ProberMessage::Tick);
+        }
+        Ok(())
+    }
+}
