@@ -1,17 +1,169 @@
 //! Conditions on a document's id, payload and vectors.
+//!
+//! A [`Filter`] keeps the JSON that it was written in or built as, and that JSON is what travels.
+//! One parser turns it into a condition, so built and parsed filters obey the same rules.
 
-use serde::{Deserialize, Serialize};
+mod build;
+#[doc(hidden)]
+mod condition;
+#[doc(hidden)]
+mod datetime;
+#[doc(hidden)]
+mod number;
+mod parse;
+#[doc(hidden)]
+mod path;
+mod strict;
+#[cfg(test)]
+mod tests;
 
-use crate::{Error, Result, limits};
+use std::fmt;
+use std::sync::{Arc, OnceLock};
 
-/// A condition on documents, written in JSON as in Qdrant's API.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Filter(serde_json::Value);
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::Value;
+
+#[doc(hidden)]
+pub use self::{
+    condition::{Bounds, Condition, Literals, Match, Test, words},
+    datetime::Micros,
+    number::Number,
+    path::{FieldPath, Step, merge_fields},
+};
+use crate::{DocId, Error, Payload, Result, limits};
+
+/// A condition on documents. The default one matches them all.
+///
+/// Build one, or parse it from the JSON of Qdrant's REST API. Filters work on any field; a
+/// [payload index](crate::Schema::index) only makes them faster. A filter that was built from a
+/// malformed path or value is refused by the request that uses it.
+///
+/// ```
+/// use clewdb_protocol::Filter;
+///
+/// let built = Filter::equals("lang", "en").and(Filter::range("year", 2020..));
+/// let parsed: Filter = r#"{"must": [
+///     {"key": "lang", "match": {"value": "en"}},
+///     {"key": "year", "range": {"gte": 2020}}
+/// ]}"#
+/// .parse()?;
+/// assert_eq!(built, parsed);
+/// # Ok::<(), clewdb_protocol::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Filter(Arc<Source>);
+
+struct Source {
+    json: Value,
+    parsed: OnceLock<Result<Parsed>>,
+}
+
+struct Parsed {
+    condition: Condition,
+    fields: Vec<String>,
+}
 
 impl Filter {
+    fn unchecked(json: Value) -> Self {
+        Self(Arc::new(Source { json, parsed: OnceLock::new() }))
+    }
+
+    fn into_json(self) -> Value {
+        Arc::try_unwrap(self.0).map_or_else(|shared| shared.json.clone(), |source| source.json)
+    }
+
+    fn parsed(&self) -> Result<&Parsed> {
+        let parse = || {
+            limits::check_nesting(&self.0.json, 0)?;
+            let condition = parse::condition(&self.0.json)?;
+            Ok(Parsed { fields: condition.fields(), condition })
+        };
+        let parsed = self.0.parsed.get_or_init(parse);
+        parsed.as_ref().map_err(|error: &Error| error.clone().about("the filter"))
+    }
+
     #[doc(hidden)]
     pub fn validate(&self) -> Result<()> {
-        limits::check_nesting(&self.0, 0)
+        self.parsed().map(drop)
+    }
+
+    #[doc(hidden)]
+    pub fn condition(&self) -> Result<&Condition> {
+        Ok(&self.parsed()?.condition)
+    }
+
+    /// The payload's top-level fields that the answer depends on, sorted.
+    #[doc(hidden)]
+    pub fn fields(&self) -> Result<&[String]> {
+        Ok(&self.parsed()?.fields)
+    }
+
+    #[doc(hidden)]
+    pub fn matches(
+        &self,
+        id: &DocId,
+        payload: &Payload,
+        has_vector: &dyn Fn(&str) -> bool,
+    ) -> Result<bool> {
+        Ok(self.condition()?.holds(Some(id), payload, has_vector))
+    }
+
+    /// The same filter, with every id that it names passed through `respell`.
+    #[doc(hidden)]
+    pub fn map_ids(self, mut respell: impl FnMut(DocId) -> Result<DocId>) -> Result<Self> {
+        fn walk(json: &mut Value, respell: &mut dyn FnMut(DocId) -> Result<DocId>) -> Result<()> {
+            match json {
+                Value::Array(items) => items.iter_mut().try_for_each(|item| walk(item, respell)),
+                Value::Object(map) => map.iter_mut().try_for_each(|(name, value)| match value {
+                    Value::Array(ids) if name == "has_id" => ids.iter_mut().try_for_each(|id| {
+                        *id = respell(DocId::try_from(&*id)?)?.into();
+                        Ok(())
+                    }),
+                    _ => walk(value, respell),
+                }),
+                _ => Ok(()),
+            }
+        }
+
+        self.validate()?;
+        let mut json = self.into_json();
+        walk(&mut json, &mut respell)?;
+        Ok(Self::unchecked(json))
+    }
+}
+
+impl Default for Filter {
+    fn default() -> Self {
+        Self::unchecked(Payload::new().into())
+    }
+}
+
+/// Filters are equal when their JSON is.
+impl PartialEq for Filter {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.json == other.0.json
+    }
+}
+
+/// Writes the JSON form.
+impl fmt::Display for Filter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.json.fmt(f)
+    }
+}
+
+impl fmt::Debug for Filter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Filter({self})")
+    }
+}
+
+impl TryFrom<Value> for Filter {
+    type Error = Error;
+
+    fn try_from(json: Value) -> Result<Self> {
+        let filter = Self::unchecked(json);
+        filter.validate().map(|()| filter)
     }
 }
 
@@ -19,6 +171,21 @@ impl std::str::FromStr for Filter {
     type Err = Error;
 
     fn from_str(json: &str) -> Result<Self> {
-        serde_json::from_str(json).map_err(|cause| Error::invalid(format!("bad filter: {cause}")))
+        let strict::Json(json) = serde_json::from_str(json)
+            .map_err(|cause| Error::invalid(format!("cannot read the filter as JSON: {cause}")))?;
+        json.try_into()
+    }
+}
+
+impl Serialize for Filter {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        crate::codec::json::serialize(&self.0.json, to)
+    }
+}
+
+impl<'de> Deserialize<'de> for Filter {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let strict::Json(json) = crate::codec::json::deserialize(from)?;
+        json.try_into().map_err(serde::de::Error::custom)
     }
 }
