@@ -1,0 +1,68 @@
+//! One collection's documents, as one storage snapshot shows them.
+
+use std::ops::ControlFlow;
+
+use clewdb_protocol::Result;
+use clewdb_protocol::version::Version;
+use smallvec::SmallVec;
+
+use super::record::{self, CollectionId, DocumentRef};
+use crate::storage::{Keyspace, RecordRef, Snapshot, Storage};
+
+/// Reads documents by the byte form of their ids. Deleted documents are absent.
+pub(super) struct Stored {
+    pub(super) snapshot: Snapshot,
+    collection: CollectionId,
+}
+
+/// A document that storage lends.
+#[derive(Clone, Copy)]
+pub(super) struct Found<'a> {
+    pub(super) id: &'a [u8],
+    pub(super) version: Version,
+    pub(super) document: DocumentRef<'a>,
+}
+
+impl Stored {
+    pub(super) fn now(storage: &Storage, collection: CollectionId) -> Self {
+        Self { snapshot: storage.snapshot(), collection }
+    }
+
+    pub(super) fn get<T>(
+        &self,
+        id: &[u8],
+        read: impl FnOnce(Found) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let mut key = SmallVec::<[u8; 64]>::from_slice(&self.collection.0.to_be_bytes());
+        key.extend_from_slice(id);
+        let read = |record: RecordRef| Found::of(id, record)?.map(read).transpose();
+        self.snapshot.get_with(Keyspace::Documents, &key, read)?.unwrap_or(Ok(None))
+    }
+
+    /// Visits the documents in id order, starting at `from`.
+    pub(super) fn scan(
+        &self,
+        from: &[u8],
+        mut visit: impl FnMut(Found) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let start = record::join_key(self.collection, from);
+        let range = record::range(self.collection).starting_at(start);
+        let mut cursor = self.snapshot.cursor(Keyspace::Documents, &range, false);
+        while let Some(entry) = cursor.next()? {
+            let Some((_, id)) = record::split_key(entry.key) else { continue };
+            if let Some(found) = Found::of(id, entry.record)?
+                && visit(found)?.is_break()
+            {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl<'a> Found<'a> {
+    fn of(id: &'a [u8], record: RecordRef<'a>) -> Result<Option<Self>> {
+        let document = record.value.map(DocumentRef::parse).transpose()?;
+        Ok(document.map(|document| Self { id, version: record.version, document }))
+    }
+}
