@@ -2,7 +2,10 @@
 
 use bytes::Bytes;
 use clewdb_protocol::{Error, Result, codec};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
+
+use super::replica::Request;
+use super::ring::Epoch;
 
 /// The numbers are part of the wire format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -11,6 +14,15 @@ pub enum Service {
     Quorum = 1,
     Repair = 2,
     Documents = 3,
+}
+
+/// A request for [`Service::Quorum`]. Variants are only ever appended.
+#[derive(Serialize, Deserialize)]
+pub(super) enum QuorumMessage {
+    /// With the epoch of the map that it was routed by.
+    Replica(Epoch, Request),
+    /// Answered by a `ReplicaStatus`, as JSON.
+    Status,
 }
 
 /// Encodes a request for `service`. Replies carry no such byte.

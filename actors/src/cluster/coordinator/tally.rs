@@ -119,6 +119,20 @@ impl Tally {
         self.seats.iter().map(|seat| seat.node)
     }
 
+    /// The owners that have neither been asked nor ruled out.
+    pub fn unasked(&self) -> impl Iterator<Item = NodeId> + '_ {
+        self.with(Vote::Unasked)
+    }
+
+    /// The owners that have failed or are down.
+    pub fn against(&self) -> impl Iterator<Item = NodeId> + '_ {
+        self.with(Vote::No)
+    }
+
+    fn with(&self, vote: Vote) -> impl Iterator<Item = NodeId> + '_ {
+        self.seats.iter().filter(move |seat| seat.vote == vote).map(|seat| seat.node)
+    }
+
     /// Whether `node` is a current owner, whose records a read may return.
     pub fn serves_reads(&self, node: NodeId) -> bool {
         self.seats.iter().any(|seat| seat.node == node && seat.owns[0])

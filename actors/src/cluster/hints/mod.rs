@@ -1,1 +1,100 @@
-//! The cluster's hints.
+//! Hints: writes kept for a replica that missed them.
+//!
+//! A hint never counts toward a quorum, so losing one loses no acknowledged write: it only leaves
+//! more for anti-entropy to do. That is why nothing ever waits for this module.
+
+mod layout;
+mod ledger;
+mod replay;
+mod store;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use clewdb_protocol::peer::NodeId;
+use clewdb_protocol::{Error, Result};
+use metrics::{Counter, counter};
+use parking_lot::Mutex;
+
+use crate::storage::{Keyspace, Record};
+use crate::supervision::{Capacity, Handle, Supervisor};
+pub use ledger::Amount;
+pub(super) use replay::Courier;
+use store::{HintStore, Message};
+
+/// What may wait for the actor, and also what it may hold that is not yet on disk.
+const CAPACITY: Capacity = Capacity { messages: 65_536, bytes: 64 << 20 };
+
+/// Whether and how hints are kept.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// With this off no new hints are kept. Those from before are still replayed.
+    pub enabled: bool,
+    /// The most bytes of hints that this node keeps, for all replicas together.
+    pub max_bytes: u64,
+    /// How often it tries to hand them over.
+    pub replay_interval: Duration,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self { enabled: true, max_bytes: 256 << 20, replay_interval: Duration::from_secs(1) }
+    }
+}
+
+impl Config {
+    /// Names the first setting that cannot work.
+    pub fn validate(&self) -> Result<()> {
+        if self.max_bytes == 0 {
+            return Err(Error::invalid("the hints' max_bytes is 0; raise it, or turn hints off"));
+        }
+        let allowed = Duration::from_millis(5)..=Duration::from_secs(86_400);
+        if !allowed.contains(&self.replay_interval) {
+            return Err(Error::invalid(format!(
+                "the hints' replay_interval is {:?}; set it between 5 ms and a day",
+                self.replay_interval
+            )));
+        }
+        Ok(())
+    }
+}
+
+/// Reaches the `hint-store` actor.
+#[derive(Clone)]
+pub struct Hints {
+    config: Config,
+    handle: Handle<Message>,
+    pending: Arc<Mutex<Amount>>,
+    dropped: Counter,
+}
+
+impl Hints {
+    pub(super) fn new(config: Config) -> Self {
+        let dropped = counter!("clewdb_hints_dropped_total");
+        Self { config, handle: Handle::new(CAPACITY), pending: Arc::default(), dropped }
+    }
+
+    /// Adds the `hint-store` actor.
+    pub(super) async fn start(&self, branch: &Supervisor, courier: Courier) -> Result<()> {
+        let hints = self.clone();
+        let recover = move |context| HintStore::recover(hints.clone(), courier.clone(), context);
+        branch.add("hint-store", &self.handle, recover).await
+    }
+
+    /// Keeps `records` for `target` if there is room.
+    pub(super) fn leave(&self, target: NodeId, keyspace: Keyspace, records: Vec<(Bytes, Record)>) {
+        if !self.config.enabled {
+            return;
+        }
+        let (count, bytes) = (records.len(), records.iter().map(layout::size).sum());
+        if !self.handle.try_send(bytes, Message::Leave { target, keyspace, records }) {
+            self.dropped.increment(count as u64);
+        }
+    }
+
+    /// The hints that are on disk and not yet handed over.
+    pub fn pending(&self) -> Amount {
+        *self.pending.lock()
+    }
+}

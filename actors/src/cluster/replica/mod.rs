@@ -1,1 +1,257 @@
-//! The cluster's replica.
+//! The one door through which versioned records enter this node, and through which peers read them.
+//!
+//! A request names the epoch of the map that it was routed by, and is refused if ownership has
+//! changed since. A write holds a pass from before it looks at the map and the floors until storage
+//! has it, so [`Replica::drain`] can wait for all that were let in under older ones.
+
+mod fence;
+mod floors;
+mod message;
+mod view;
+mod write;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use arc_swap::ArcSwap;
+use clewdb_protocol::partition::{PartitionId, PartitionSet};
+use clewdb_protocol::peer::NodeId;
+use clewdb_protocol::{Durability, Error, Result};
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use super::clock::Clock;
+use super::ring::{ClusterMap, Epoch, Membership};
+use crate::search::{Search, record};
+use crate::storage::{Condition, Keyspace, Storage, Write};
+use fence::Fence;
+pub use floors::Floors;
+pub(super) use message::{Answer, Held, Indexes, Listing, Request, Response, Scan, Want};
+pub use message::{Origin, Receipt};
+pub use view::View;
+pub(super) use view::{Arena, ReplyBudget};
+
+/// Why a replica did not serve a request.
+#[derive(Clone, Debug)]
+pub enum Refusal {
+    /// Ownership has changed since the request was routed, and nothing was applied. Catch up to
+    /// this epoch, and route it again.
+    Stale(Epoch),
+    Failed(Error),
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Stale(epoch) => {
+                Self::unavailable(format!("the ring has changed, as of epoch {epoch}; retry"))
+            }
+            Refusal::Failed(error) => error,
+        }
+    }
+}
+
+/// This node's copy of its partitions. Clones are the same replica.
+#[derive(Clone)]
+pub struct Replica(Arc<Inner>);
+
+struct Inner {
+    storage: Storage,
+    search: Search,
+    membership: Membership,
+    clock: Clock,
+    fence: Fence,
+    /// The latest ring epoch before which every write is known to have reached storage's queue.
+    fenced_epoch: AtomicU64,
+    floors: ArcSwap<Floors>,
+    abstentions: ArcSwap<PartitionSet>,
+    /// The partitions that are ready to be gained by the change of this ring epoch.
+    prepared: watch::Sender<(Epoch, PartitionSet)>,
+    holdings: ArcSwap<Holdings>,
+}
+
+/// What this node owns at one ring epoch.
+#[derive(Default)]
+struct Holdings {
+    ring_epoch: Epoch,
+    current: PartitionSet,
+    current_or_next: PartitionSet,
+}
+
+impl Replica {
+    pub fn new(storage: Storage, search: Search, membership: Membership) -> Self {
+        Self(Arc::new(Inner {
+            storage,
+            search,
+            clock: membership.clock().clone(),
+            membership,
+            fence: Fence::default(),
+            fenced_epoch: AtomicU64::new(0),
+            floors: ArcSwap::default(),
+            abstentions: ArcSwap::default(),
+            prepared: watch::Sender::default(),
+            holdings: ArcSwap::default(),
+        }))
+    }
+
+    pub fn floors(&self) -> Arc<Floors> {
+        self.0.floors.load_full()
+    }
+
+    /// Writes under way may still be judged by the old floors, until a [`drain`](Self::drain).
+    pub fn set_floors(&self, floors: impl Into<Arc<Floors>>) {
+        self.0.floors.store(floors.into());
+    }
+
+    /// The partitions for which this node has lost data. It serves no reads of them, and takes only
+    /// streamed records.
+    pub fn abstentions(&self) -> Arc<PartitionSet> {
+        self.0.abstentions.load_full()
+    }
+
+    pub fn set_abstentions(&self, partitions: PartitionSet) {
+        self.0.abstentions.store(Arc::new(partitions));
+    }
+
+    /// Lets in writes to `partitions`, which this node gains by the change of `ring_epoch`. They
+    /// wait until now, so that clearing away an earlier ownership cannot erase them.
+    pub fn set_prepared(&self, ring_epoch: Epoch, partitions: PartitionSet) {
+        self.0.prepared.send_modify(|prepared| {
+            let earlier = if prepared.0 == ring_epoch { &prepared.1 } else { &PartitionSet::EMPTY };
+            *prepared = (ring_epoch, earlier.union(&partitions));
+        });
+    }
+
+    /// Waits until every write let in before this call is in storage, or never will be.
+    pub async fn drain(&self, deadline: Instant) -> Result<()> {
+        self.0.fence.wait(deadline).await?;
+        // A caller that gave up has returned its pass, but may have left its write in the writer's
+        // queue. This one goes in behind it.
+        let marker = vec![Write::erase(Keyspace::Meta, "replica/drained")];
+        let behind =
+            self.0.storage.write(marker, Condition::Always, Durability::Buffered, deadline);
+        behind.await.map(drop)
+    }
+
+    /// Checks that this node serves reads of `partitions` as of `epoch`, which it first learns from
+    /// `from` if need be. Check again after reading: a former owner erases what it has given up.
+    pub async fn check_read(
+        &self,
+        epoch: Epoch,
+        partitions: &PartitionSet,
+        from: NodeId,
+        deadline: Instant,
+    ) -> Result<(), Refusal> {
+        self.catch_up(epoch, from, deadline).await?;
+        let map = self.map_for(epoch)?;
+        Ok(self.check_serves(partitions, &self.holdings(&map).current, &self.abstentions())?)
+    }
+
+    /// Answers a coordinator, whether it is on this node or on `from`.
+    pub(super) async fn serve(
+        &self,
+        from: NodeId,
+        epoch: Epoch,
+        request: Request,
+        deadline: Instant,
+    ) -> Result<Response> {
+        self.catch_up(epoch, from, deadline).await?;
+        let outcome = match request {
+            Request::Write { origin, keyspace, records, durability } => {
+                let applying = self.apply(epoch, origin, keyspace, records, durability, deadline);
+                applying.await.map(Response::Written)
+            }
+            Request::Read { keyspace, keys } => {
+                self.look_up(epoch, keyspace, keys).await.map(Response::Found)
+            }
+            Request::Scan(scan) => self.list(epoch, &scan).map(Response::Listed),
+        };
+        match outcome {
+            Ok(response) => Ok(response),
+            Err(Refusal::Stale(epoch)) => Ok(Response::Stale(epoch)),
+            Err(Refusal::Failed(error)) => Err(error),
+        }
+    }
+
+    async fn catch_up(&self, epoch: Epoch, from: NodeId, deadline: Instant) -> Result<()> {
+        if self.0.membership.map().epoch >= epoch {
+            return Ok(());
+        }
+        // Whatever became of the request for the map, the one in hand has not been applied.
+        let caught_up = Box::pin(self.0.membership.catch_up(epoch, from, deadline)).await;
+        caught_up.map(drop).map_err(|cause| {
+            Error::unavailable(format!("cannot learn the map of epoch {epoch}: {cause}"))
+        })
+    }
+
+    /// The current map, if it gives every partition the same owners as that of `epoch`.
+    fn map_for(&self, epoch: Epoch) -> Result<Arc<ClusterMap>, Refusal> {
+        let map = self.0.membership.map();
+        if epoch < map.ring_epoch {
+            Err(Refusal::Stale(map.epoch))
+        } else if epoch > map.epoch {
+            Err(Error::unavailable(format!("this node has yet to learn of epoch {epoch}; retry")))?
+        } else {
+            Ok(map)
+        }
+    }
+
+    fn holdings(&self, map: &ClusterMap) -> Arc<Holdings> {
+        let cached = self.0.holdings.load_full();
+        if cached.ring_epoch == map.ring_epoch {
+            return cached;
+        }
+        let node = self.0.membership.id();
+        let current = map.partitions_of(node);
+        let current_or_next = current.union(&map.incoming(node));
+        let holdings = Arc::new(Holdings { ring_epoch: map.ring_epoch, current, current_or_next });
+        self.0.holdings.store(Arc::clone(&holdings));
+        holdings
+    }
+
+    fn check_serves(
+        &self,
+        wanted: &PartitionSet,
+        owned: &PartitionSet,
+        abstentions: &PartitionSet,
+    ) -> Result<()> {
+        let first = |set: PartitionSet| (!set.is_empty()).then(|| set.iter().next()).flatten();
+        if let Some(partition) = first(wanted.difference(owned)) {
+            return Err(not_owned(partition));
+        }
+        first(wanted.intersection(abstentions)).map_or(Ok(()), |lost| Err(abstaining(lost)))
+    }
+}
+
+fn not_owned(partition: PartitionId) -> Error {
+    Error::unavailable(format!("this node does not serve partition {}; retry", partition.index()))
+}
+
+pub(super) fn abstaining(partition: PartitionId) -> Error {
+    Error::unavailable(format!(
+        "this node is replacing damaged data of partition {}; retry later",
+        partition.index()
+    ))
+}
+
+/// The partition of a key that a peer has named.
+fn locate(keyspace: Keyspace, key: &[u8]) -> Result<PartitionId> {
+    check_replicated(keyspace)?;
+    if keyspace == Keyspace::Documents && record::split_key(key).is_none() {
+        return Err(Error::invalid("a document's key is too short to name its collection"));
+    }
+    Ok(record::partition(keyspace, key))
+}
+
+fn check_replicated(keyspace: Keyspace) -> Result<()> {
+    match keyspace {
+        Keyspace::Keys | Keyspace::Documents => Ok(()),
+        _ => Err(Error::invalid(format!("the keyspace {} is not replicated", keyspace.name()))),
+    }
+}

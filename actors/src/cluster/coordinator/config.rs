@@ -1,0 +1,47 @@
+//! The settings of the request path.
+
+use std::time::Duration;
+
+use clewdb_protocol::{Error, Result};
+
+use crate::cluster::ring::MAX_REPLICAS;
+
+/// How many replicas a request waits for unless it chooses, and how long for a slow one.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// R. `None` is a majority.
+    pub read_quorum: Option<usize>,
+    /// W. `None` is a majority.
+    pub write_quorum: Option<usize>,
+    /// The least time that a read gives a replica before it asks another too.
+    pub hedge_after: Duration,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self { read_quorum: None, write_quorum: None, hedge_after: Duration::from_millis(2) }
+    }
+}
+
+impl Config {
+    /// Names the first setting that cannot work with N `replicas`, or with any N if it is unknown.
+    pub fn validate(&self, replicas: Option<usize>) -> Result<()> {
+        let most = replicas.unwrap_or(MAX_REPLICAS);
+        let quorums = [("read_quorum", self.read_quorum), ("write_quorum", self.write_quorum)];
+        for (setting, quorum) in quorums {
+            if let Some(quorum) = quorum.filter(|quorum| !(1..=most).contains(quorum)) {
+                let bound = if replicas.is_some() { "is" } else { "can be at most" };
+                return Err(Error::invalid(format!(
+                    "{setting} is {quorum}, and replicas {bound} {most}; set it between 1 and {most}"
+                )));
+            }
+        }
+        if self.hedge_after.is_zero() || self.hedge_after > Duration::from_secs(60) {
+            return Err(Error::invalid(format!(
+                "hedge_after is {:?}; set it above zero and to at most a minute",
+                self.hedge_after
+            )));
+        }
+        Ok(())
+    }
+}

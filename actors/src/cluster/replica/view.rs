@@ -1,0 +1,165 @@
+//! Reads that are known to come from a time at which this node owned what it reads.
+
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use clewdb_protocol::partition::PartitionSet;
+use clewdb_protocol::request::{PAGE_BYTES, PAGE_ITEMS};
+use clewdb_protocol::{Error, Result, limits};
+
+use super::{Answer, Held, Holdings, Listing, Refusal, Replica, Scan, Want};
+use super::{abstaining, check_replicated, locate, not_owned};
+use crate::cluster::ring::{ClusterMap, Epoch};
+use crate::search::record;
+use crate::storage::{Keyspace, Snapshot};
+
+/// More keys than this are looked up off the tokio workers.
+const INLINE_KEYS: usize = 512;
+/// A listing ends after this many records, however few of them were asked for.
+const EXAMINED_PER_PAGE: usize = 4 * PAGE_ITEMS;
+
+/// A snapshot, with the map and the abstentions that held when it was taken.
+pub struct View {
+    pub snapshot: Snapshot,
+    pub map: Arc<ClusterMap>,
+    pub abstentions: Arc<PartitionSet>,
+    holdings: Arc<Holdings>,
+}
+
+impl Replica {
+    /// What this node holds, unless ownership has changed since `epoch`.
+    pub fn view(&self, epoch: Epoch) -> Result<View, Refusal> {
+        let before = self.abstentions();
+        let map = self.map_for(epoch)?;
+        let snapshot = self.0.storage.snapshot();
+        // Data is erased only after a newer map or an abstention has been published.
+        self.map_for(epoch)?;
+        let mut abstentions = self.abstentions();
+        if !Arc::ptr_eq(&before, &abstentions) {
+            abstentions = Arc::new(before.union(&abstentions));
+        }
+        Ok(View { snapshot, abstentions, holdings: self.holdings(&map), map })
+    }
+
+    pub(super) async fn look_up(
+        &self,
+        epoch: Epoch,
+        keyspace: Keyspace,
+        keys: Vec<(Bytes, Want)>,
+    ) -> Result<Vec<Answer>, Refusal> {
+        let view = self.view(epoch)?;
+        let answers = Self::read_keys(keys.len(), move || {
+            let mut budget = ReplyBudget::default();
+            let answer = |(key, want): &(Bytes, Want)| {
+                let answer = view.answer(keyspace, key, *want);
+                budget.spend(answer.iter().flatten().find_map(|held| held.value.as_ref()))?;
+                Ok(answer)
+            };
+            keys.iter().map(answer).collect()
+        });
+        Ok(answers.await?)
+    }
+
+    /// Runs `read`, which looks up `keys` keys, where it holds up no other task for long.
+    pub(in crate::cluster) async fn read_keys<T: Send + 'static>(
+        keys: usize,
+        read: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        if keys <= INLINE_KEYS {
+            return read();
+        }
+        let done = tokio::task::spawn_blocking(read).await;
+        done.map_err(|cause| Error::unavailable(format!("a read was cut short: {cause}")))?
+    }
+
+    pub(super) fn list(&self, epoch: Epoch, scan: &Scan) -> Result<Listing, Refusal> {
+        check_replicated(scan.keyspace)?;
+        let view = self.view(epoch)?;
+        let wanted = scan.partitions.as_deref().unwrap_or(&PartitionSet::ALL);
+        self.check_serves(wanted, view.readable(scan.values), &view.abstentions)?;
+
+        let mut cursor = view.snapshot.cursor(scan.keyspace, &scan.range, scan.reverse);
+        let (mut listing, mut arena) = (Listing::default(), Arena::default());
+        let (now, mut examined, mut live, mut bytes) = (self.0.clock.expiry_time(), 0, 0, 0);
+        while let Some(entry) = cursor.next()? {
+            examined += 1;
+            if scan.partitions.is_none()
+                || wanted.contains(record::partition(scan.keyspace, entry.key))
+            {
+                let (header, value) = (entry.record.header(), entry.record.value);
+                live += usize::from(header.is_live(now));
+                // Values that are left out count too: the coordinator may have to fetch them.
+                bytes += entry.key.len() + value.map_or(0, <[u8]>::len);
+                let value = value.filter(|_| scan.values).map(|value| arena.copy(value));
+                listing.records.push((arena.copy(entry.key), Held { header, value }));
+            }
+            let full = live >= scan.limit || listing.records.len() >= PAGE_ITEMS;
+            if full || bytes >= PAGE_BYTES || examined >= EXAMINED_PER_PAGE {
+                listing.resume = Some(arena.copy(entry.key));
+                break;
+            }
+        }
+        Ok(listing)
+    }
+}
+
+impl View {
+    /// A node shows the versions of partitions that it is gaining, but never their values.
+    fn readable(&self, values: bool) -> &PartitionSet {
+        if values { &self.holdings.current } else { &self.holdings.current_or_next }
+    }
+
+    fn answer(&self, keyspace: Keyspace, key: &[u8], want: Want) -> Answer {
+        let partition = locate(keyspace, key)?;
+        if !self.readable(want != Want::Digest).contains(partition) {
+            return Err(not_owned(partition));
+        }
+        if self.abstentions.contains(partition) {
+            return Err(abstaining(partition));
+        }
+        self.snapshot.get_with(keyspace, key, |record| {
+            let wanted = matches!(want, Want::ValueAbove(known) if record.version > known);
+            let value = record.value.filter(|_| wanted).map(Bytes::copy_from_slice);
+            Held { header: record.header(), value }
+        })
+    }
+}
+
+/// Refuses a read whose values outgrow one reply.
+#[derive(Default)]
+pub struct ReplyBudget(usize);
+
+impl ReplyBudget {
+    pub fn spend(&mut self, value: Option<&Bytes>) -> Result<()> {
+        self.0 += value.map_or(0, Bytes::len);
+        if self.0 <= limits::REQUEST_BYTES {
+            return Ok(());
+        }
+        Err(Error::invalid(format!(
+            "the reply would be over the limit of {} MiB; ask for fewer at a time",
+            limits::REQUEST_BYTES >> 20
+        )))
+    }
+}
+
+/// Copies a page's keys and values into a few shared allocations, rather than one each.
+#[derive(Default)]
+pub struct Arena {
+    block: BytesMut,
+    block_bytes: usize,
+}
+
+impl Arena {
+    /// Whoever keeps one entry keeps its block, so blocks stay small.
+    const LARGEST_BLOCK: usize = 32 << 10;
+
+    #[inline]
+    pub fn copy(&mut self, bytes: &[u8]) -> Bytes {
+        if self.block.capacity() < bytes.len() {
+            self.block_bytes = (self.block_bytes * 2).clamp(1 << 10, Self::LARGEST_BLOCK);
+            self.block = BytesMut::with_capacity(self.block_bytes.max(bytes.len()));
+        }
+        self.block.extend_from_slice(bytes);
+        self.block.split().freeze()
+    }
+}

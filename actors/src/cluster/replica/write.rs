@@ -1,0 +1,220 @@
+//! What a record must pass on its way into storage.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use bytes::Bytes;
+use clewdb_protocol::partition::{PartitionId, PartitionSet};
+use clewdb_protocol::version::{Stamp, Version};
+use clewdb_protocol::{Durability, Error, Result};
+use tokio::time::{Instant, timeout_at};
+
+use super::{Floors, Holdings, Origin, Receipt, Refusal, Replica, locate, not_owned};
+use crate::cluster::ring::{ClusterMap, Epoch};
+use crate::search::{CollectionId, record};
+use crate::storage::{Condition, Keyspace, Record, Write};
+
+/// How often a write that waits for a gained partition looks whether the change is still on.
+const RECHECK_CHANGE: Duration = Duration::from_millis(100);
+
+/// What one write's records are judged by.
+struct Rules<'a> {
+    origin: Origin,
+    keyspace: Keyspace,
+    map: &'a ClusterMap,
+    holdings: &'a Holdings,
+    floors: &'a Floors,
+}
+
+impl Replica {
+    /// Stores those of `records` that are newer than what this node has, all in one step.
+    ///
+    /// Nothing was applied unless the error is `OutcomeUnknown`, `Io` or `Corruption`. If the
+    /// future is dropped, the records are applied or not as a whole.
+    pub async fn apply(
+        &self,
+        epoch: Epoch,
+        origin: Origin,
+        keyspace: Keyspace,
+        records: Vec<(Bytes, Record)>,
+        durability: Durability,
+        deadline: Instant,
+    ) -> Result<Receipt, Refusal> {
+        let map = self.map_for(epoch)?;
+        // A lone node's writes compare no versions, so none of them may land after this one.
+        if self.0.fenced_epoch.load(SeqCst) < map.ring_epoch.0 {
+            self.0.fence.wait(deadline).await?;
+            self.0.fenced_epoch.fetch_max(map.ring_epoch.0, SeqCst);
+        }
+        if origin != Origin::Stream && map.next_ring().is_some() {
+            Box::pin(self.wait_until_prepared(epoch, &map, keyspace, &records, deadline)).await?;
+        }
+        if keyspace == Keyspace::Documents {
+            Box::pin(self.wait_for_indexes(&map, &records, deadline)).await?;
+        }
+
+        let _pass = self.0.fence.enter();
+        let (writes, condition, abstained) = self.screen(epoch, origin, keyspace, records)?;
+        if writes.is_empty() {
+            return Ok(Receipt { applied: 0, abstained });
+        }
+        let applied = self.0.storage.write(writes, condition, durability, deadline).await?;
+        Ok(Receipt { applied: applied.count, abstained })
+    }
+
+    /// Stamps and stores a write without comparing versions, which is sound only while this node is
+    /// the whole ring: its clock is then above all that it holds. Otherwise `None`, and `build` is
+    /// not called.
+    pub(in crate::cluster) async fn apply_alone(
+        &self,
+        build: impl FnOnce(Stamp) -> (Vec<Write>, Condition),
+        durability: Durability,
+        deadline: Instant,
+    ) -> Option<Result<()>> {
+        let _pass = self.0.fence.enter();
+        if !self.0.membership.is_lone() {
+            return None;
+        }
+        Some(match self.0.clock.stamp().map(build) {
+            Ok((writes, condition)) => {
+                self.0.storage.write(writes, condition, durability, deadline).await.map(drop)
+            }
+            Err(error) => Err(error),
+        })
+    }
+
+    async fn wait_until_prepared(
+        &self,
+        epoch: Epoch,
+        map: &ClusterMap,
+        keyspace: Keyspace,
+        records: &[(Bytes, Record)],
+        deadline: Instant,
+    ) -> Result<(), Refusal> {
+        let holdings = self.holdings(map);
+        let touched = records.iter().map(|(key, _)| locate(keyspace, key));
+        let gaining = (touched.collect::<Result<PartitionSet>>()?)
+            .intersection(&holdings.current_or_next)
+            .difference(&holdings.current);
+        let ready = |(ring_epoch, prepared): &(Epoch, PartitionSet)| {
+            gaining.is_empty()
+                || (*ring_epoch == map.ring_epoch && gaining.difference(prepared).is_empty())
+        };
+        let mut prepared = self.0.prepared.subscribe();
+        loop {
+            let recheck = deadline.min(Instant::now() + RECHECK_CHANGE);
+            if timeout_at(recheck, prepared.wait_for(ready)).await.is_ok() {
+                return Ok(());
+            }
+            self.map_for(epoch)?;
+            if recheck == deadline {
+                Err(Error::unavailable("this node is not ready for its new partitions; retry"))?;
+            }
+        }
+    }
+
+    async fn wait_for_indexes(
+        &self,
+        map: &ClusterMap,
+        records: &[(Bytes, Record)],
+        deadline: Instant,
+    ) -> Result<()> {
+        let mut admitted = None;
+        for (key, _) in records {
+            let collection = live_collection(map, key);
+            if let Some(id) = collection.filter(|_| collection != admitted) {
+                self.0.search.admit(id, deadline).await?;
+                admitted = collection;
+            }
+        }
+        Ok(())
+    }
+
+    /// The writes to make, how to compare them, and the positions of those abstained from.
+    fn screen(
+        &self,
+        epoch: Epoch,
+        origin: Origin,
+        keyspace: Keyspace,
+        records: Vec<(Bytes, Record)>,
+    ) -> Result<(Vec<Write>, Condition, Vec<u32>), Refusal> {
+        let map = self.map_for(epoch)?;
+        let (holdings, floors) = (self.holdings(&map), self.0.floors.load());
+        let abstentions = self.0.abstentions.load();
+        let rules = Rules { origin, keyspace, map: &map, holdings: &holdings, floors: &floors };
+
+        let (mut writes, mut abstained) = (Vec::with_capacity(records.len()), Vec::new());
+        let mut condition = Condition::IfNewer;
+        for (position, (key, record)) in (0..).zip(records) {
+            let partition = locate(keyspace, &key)?;
+            if !holdings.current_or_next.contains(partition) {
+                return Err(not_owned(partition).into());
+            }
+            if record.version.base == Stamp::ZERO {
+                return Err(Error::invalid("a replicated record has no version").into());
+            }
+            self.0.clock.observe(record.version)?;
+            if abstentions.contains(partition) {
+                if origin != Origin::Stream {
+                    abstained.push(position);
+                    continue;
+                }
+                condition = Condition::IfNewerThanReadable;
+            }
+            if self.is_wanted(&rules, partition, &key, record.version)? {
+                writes.push(Write { keyspace, key, record });
+            }
+        }
+        Ok((writes, condition, abstained))
+    }
+
+    /// Whether to store a record, or to acknowledge and discard it.
+    fn is_wanted(
+        &self,
+        &Rules { origin, keyspace, map, holdings, floors }: &Rules<'_>,
+        partition: PartitionId,
+        key: &[u8],
+        version: Version,
+    ) -> Result<bool> {
+        if keyspace == Keyspace::Documents && live_collection(map, key).is_none() {
+            let dropped = || Error::not_found("the collection has been dropped");
+            return if origin == Origin::Client { Err(dropped()) } else { Ok(false) };
+        }
+        let (sealed, settled) =
+            (floors.sealed[partition.index()], floors.settled[partition.index()]);
+        match origin {
+            Origin::Client if version.time() < sealed => return Err(too_old(version, floors, partition)),
+            Origin::Hint if version.time() < sealed => return Ok(false),
+            Origin::Repair if version.time() < settled => return Ok(false),
+            Origin::Stream => return Ok(true),
+            _ => {}
+        }
+        if version.patch == Stamp::ZERO {
+            return Ok(true);
+        }
+        // A partial update of something whose delete has been purged would bring it back.
+        let purgeable = version.base.time < settled;
+        if purgeable && !holdings.current.contains(partition) {
+            // The base may be yet to be streamed, so its absence says nothing.
+            Ok(origin != Origin::Hint)
+        } else if purgeable || map.is_lone() {
+            let stored = self.0.storage.header(keyspace, key)?;
+            Ok(stored.is_some_and(|stored| !purgeable || stored.version.base == version.base))
+        } else {
+            Ok(true)
+        }
+    }
+}
+
+fn live_collection(map: &ClusterMap, key: &[u8]) -> Option<CollectionId> {
+    record::split_key(key).map(|(id, _)| id).filter(|&id| map.catalog.by_id(id).is_some())
+}
+
+fn too_old(version: Version, floors: &Floors, partition: PartitionId) -> Error {
+    let age = floors.sealed[partition.index()].wall().since(version.time().wall());
+    Error::invalid(format!(
+        "the write's version is {} ms below the floor under which deletes are forgotten; check \
+         the writer's clock, and make it again as a new write",
+        age.as_millis()
+    ))
+}
