@@ -1,6 +1,10 @@
 //! Membership and replication.
+//!
+//! [`Cluster`] starts the parts under one supervisor, and hands each peer's message to the part
+//! that it is for.
 
 pub mod clock;
+mod config;
 pub mod coordinator;
 pub mod documents;
 pub mod hints;
@@ -11,3 +15,208 @@ pub mod sim;
 pub mod streaming;
 pub mod swim;
 pub mod wire;
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use clewdb_protocol::admin::{ClusterStatus, Liveness, ReplicaStatus};
+use clewdb_protocol::peer::{Class, ClusterId, Network, NodeId, PeerHandler};
+use clewdb_protocol::{Error, Result, codec};
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, StreamExt, stream};
+use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
+
+use crate::search::Search;
+use crate::storage::Storage;
+use crate::supervision::{RestartPolicy, Strategy, Supervisor};
+use clock::Clock;
+pub use config::Config;
+use coordinator::Coordinator;
+use hints::{Courier, Hints};
+use repair::Repair;
+use replica::Replica;
+use ring::{Identity, Membership};
+use wire::{QuorumMessage, Service};
+
+/// How long the status waits for the nodes' own reports, and for how many at once.
+const REPORT_TIMEOUT: Duration = Duration::from_secs(2);
+const REPORTS_AT_ONCE: usize = 256;
+
+type DocumentHandler =
+    dyn Fn(NodeId, Bytes, Instant) -> BoxFuture<'static, Result<Bytes>> + Send + Sync;
+
+/// One node's part in its cluster. Clones are the same.
+#[derive(Clone)]
+pub struct Cluster(Arc<Parts>);
+
+struct Parts {
+    membership: Membership,
+    replica: Replica,
+    coordinator: Coordinator,
+    hints: Hints,
+    repair: Repair,
+    network: Arc<dyn Network>,
+    documents: OnceLock<Box<DocumentHandler>>,
+}
+
+/// As JSON, so that it can gain fields.
+#[derive(Serialize, Deserialize)]
+struct Report(#[serde(with = "codec::json")] ReplicaStatus);
+
+impl Cluster {
+    /// Founds a cluster, is admitted to one or resumes, and adds the `cluster` branch to `root`.
+    ///
+    /// `network` must be able to make calls. Peers' messages need reach this node only afterwards.
+    pub async fn start(
+        root: &Supervisor,
+        identity: Identity,
+        storage: Storage,
+        search: Search,
+        network: Arc<dyn Network>,
+        config: Config,
+    ) -> Result<Self> {
+        config.validate()?;
+        let branch = root.branch("cluster", Strategy::OneForOne, RestartPolicy::default()).await?;
+        let (store, links) = (|| storage.clone(), || Arc::clone(&network));
+        let membership =
+            Membership::start(&branch, identity, store(), links(), config.membership).await?;
+        config.quorum.validate(membership.map().replicas)?;
+
+        let replica = Replica::new(store(), search, membership.clone());
+        let hints = Hints::new(config.hints);
+        let coordinator = Coordinator::new(
+            config.quorum,
+            store(),
+            membership.clone(),
+            replica.clone(),
+            links(),
+            hints.clone(),
+        );
+        // Repair comes first, because it restores the floors that hints are held against. The
+        // coordinator comes last, so that it stops first and can still leave hints.
+        let parts = repair::Parts {
+            storage: store(),
+            membership: membership.clone(),
+            clock: membership.clock().clone(),
+            replica: replica.clone(),
+            network: links(),
+        };
+        let repair = Repair::start(&branch, parts, config.repair).await?;
+        let courier =
+            Courier { storage, membership: membership.clone(), coordinator: coordinator.clone() };
+        hints.start(&branch, courier).await?;
+        coordinator.start(&branch).await?;
+
+        let documents = OnceLock::new();
+        let parts = Parts { membership, replica, coordinator, hints, repair, network, documents };
+        Ok(Self(Arc::new(parts)))
+    }
+
+    pub fn membership(&self) -> &Membership {
+        &self.0.membership
+    }
+
+    pub fn clock(&self) -> &Clock {
+        self.0.membership.clock()
+    }
+
+    pub fn replica(&self) -> &Replica {
+        &self.0.replica
+    }
+
+    pub fn coordinator(&self) -> &Coordinator {
+        &self.0.coordinator
+    }
+
+    pub fn repair(&self) -> &Repair {
+        &self.0.repair
+    }
+
+    /// Has `handler` answer the peers' messages about documents, less their service byte. It must
+    /// not hold this `Cluster`, which would then never be dropped.
+    ///
+    /// # Panics
+    /// If there is a handler already.
+    pub fn serve_documents(
+        &self,
+        handler: impl Fn(NodeId, Bytes, Instant) -> BoxFuture<'static, Result<Bytes>>
+        + Send
+        + Sync
+        + 'static,
+    ) {
+        assert!(self.0.documents.set(Box::new(handler)).is_ok(), "documents have one handler");
+    }
+
+    /// What this node reports of its own data.
+    pub fn replica_status(&self) -> ReplicaStatus {
+        let (mut status, pending) = (self.0.repair.status(), self.0.hints.pending());
+        (status.pending_hints, status.hint_bytes) = (pending.hints, pending.bytes);
+        status
+    }
+
+    /// The cluster as this node sees it, with the reports of the nodes that answer promptly.
+    pub async fn status(&self, deadline: Instant) -> ClusterStatus {
+        let deadline = deadline.min(Instant::now() + REPORT_TIMEOUT);
+        let members: Vec<_> = self.0.membership.map().members.keys().copied().collect();
+        let ask = |node| async move { (node, self.report_of(node, deadline).await) };
+        let reports = stream::iter(members).map(ask).buffer_unordered(REPORTS_AT_ONCE);
+        let reports: Vec<(NodeId, _)> = reports.collect().await;
+
+        let mut status = self.0.membership.status();
+        for (id, report) in reports {
+            let id = id.to_string();
+            if let Some(node) = status.nodes.iter_mut().find(|node| node.id == id) {
+                node.replica = report.unwrap_or_default();
+            }
+        }
+        status
+    }
+
+    async fn report_of(&self, node: NodeId, deadline: Instant) -> Option<ReplicaStatus> {
+        let Parts { membership, network, .. } = &*self.0;
+        if node == membership.id() {
+            return Some(self.replica_status());
+        }
+        let peer = membership.peer(node).filter(|_| membership.liveness(node) != Liveness::Dead)?;
+        let message = wire::encode(Service::Quorum, &QuorumMessage::Status).ok()?;
+        let reply = network.call(&peer, Class::Quorum, message, deadline).await.ok()?;
+        codec::decode(&reply).ok().map(|Report(status)| status)
+    }
+
+    async fn route(self, from: NodeId, message: Bytes, deadline: Instant) -> Result<Bytes> {
+        let Parts { membership, replica, repair, documents, .. } = &*self.0;
+        // The other services' futures are boxed to keep that of every quorum request small.
+        match wire::split(message)? {
+            (Service::Members, message) => membership.handle(from, message, deadline).boxed().await,
+            (Service::Quorum, message) => match codec::decode(&message)? {
+                QuorumMessage::Replica(epoch, request) => {
+                    codec::encode(&replica.serve(from, epoch, request, deadline).await?)
+                }
+                QuorumMessage::Status => codec::encode(&Report(self.replica_status())),
+            },
+            (Service::Repair, message) => repair.handle(from, message, deadline).boxed().await,
+            (Service::Documents, message) => match documents.get() {
+                Some(handler) => handler(from, message, deadline).await,
+                None => Err(Error::unavailable("this node is still starting; retry")),
+            },
+        }
+    }
+}
+
+impl PeerHandler for Cluster {
+    fn cluster(&self) -> Option<ClusterId> {
+        Some(self.0.membership.cluster())
+    }
+
+    fn handle(
+        &self,
+        from: NodeId,
+        _: Class,
+        message: Bytes,
+        deadline: Instant,
+    ) -> BoxFuture<'static, Result<Bytes>> {
+        self.clone().route(from, message, deadline).boxed()
+    }
+}

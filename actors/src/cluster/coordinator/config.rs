@@ -4,8 +4,6 @@ use std::time::Duration;
 
 use clewdb_protocol::{Error, Result};
 
-use crate::cluster::ring::MAX_REPLICAS;
-
 /// How many replicas a request waits for unless it chooses, and how long for a slow one.
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -24,15 +22,13 @@ impl Default for Config {
 }
 
 impl Config {
-    /// Names the first setting that cannot work with N `replicas`, or with any N if it is unknown.
-    pub fn validate(&self, replicas: Option<usize>) -> Result<()> {
-        let most = replicas.unwrap_or(MAX_REPLICAS);
+    /// Names the first setting that cannot work with N `replicas`.
+    pub fn validate(&self, replicas: usize) -> Result<()> {
         let quorums = [("read_quorum", self.read_quorum), ("write_quorum", self.write_quorum)];
         for (setting, quorum) in quorums {
-            if let Some(quorum) = quorum.filter(|quorum| !(1..=most).contains(quorum)) {
-                let bound = if replicas.is_some() { "is" } else { "can be at most" };
+            if let Some(quorum) = quorum.filter(|quorum| !(1..=replicas).contains(quorum)) {
                 return Err(Error::invalid(format!(
-                    "{setting} is {quorum}, and replicas {bound} {most}; set it between 1 and {most}"
+                    "{setting} is {quorum}; set it between 1 and replicas, which is {replicas}"
                 )));
             }
         }

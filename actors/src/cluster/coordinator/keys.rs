@@ -36,7 +36,8 @@ impl Coordinator {
     ) -> Result<()> {
         // A client's stamp may be that of a retry, so it has to be compared even on a lone node.
         if (atomic || options.stamp.is_none())
-            && let Some(outcome) = self.write_alone(&mut mutations, Condition::Always, options).await
+            && let Some(outcome) =
+                self.write_alone(&mut mutations, Condition::Always, options).await
         {
             return outcome;
         }

@@ -19,7 +19,8 @@ impl Coordinator {
     pub fn try_get(&self, key: &[u8]) -> Option<Result<Option<Bytes>>> {
         let Self(inner) = self;
         self.while_lone(|| {
-            let found = inner.storage.get_with(Keyspace::Keys, key, |r| live_value(&inner.clock, r));
+            let found =
+                inner.storage.get_with(Keyspace::Keys, key, |r| live_value(&inner.clock, r));
             found.map(Option::flatten)
         })
     }

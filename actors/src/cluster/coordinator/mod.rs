@@ -123,7 +123,8 @@ impl Coordinator {
 
     /// Whether `node` is not worth asking.
     fn is_down(&self, map: &ClusterMap, node: NodeId) -> bool {
-        map.is_lost(node) || (node != self.0.id && self.0.membership.liveness(node) == Liveness::Dead)
+        map.is_lost(node)
+            || (node != self.0.id && self.0.membership.liveness(node) == Liveness::Dead)
     }
 
     /// Learns the map by which `from` has called a request stale, so that it can be routed again.

@@ -120,7 +120,8 @@ impl Question for Lookup {
             };
             let version = held.as_ref().map_or(Version::ZERO, |held| held.header.version);
             seen.versions.push((node, version));
-            let better = version > seen.version() || (version == seen.version() && !seen.is_whole());
+            let better =
+                version > seen.version() || (version == seen.version() && !seen.is_whole());
             if better && tallies[item as usize].serves_reads(node) {
                 seen.newest = held;
             }

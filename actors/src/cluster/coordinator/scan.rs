@@ -99,7 +99,11 @@ impl Question for Survey<'_> {
         };
         let partitions = self.partitions(items);
         self.has_values |= partitions.is_all() && records.iter().all(|(_, held)| held.is_whole());
-        self.pages.push(ReplicaPage { partitions, records: records.into_iter().peekable(), resume });
+        self.pages.push(ReplicaPage {
+            partitions,
+            records: records.into_iter().peekable(),
+            resume,
+        });
         Ok(Vec::new())
     }
 }
@@ -173,7 +177,8 @@ impl Coordinator {
             };
             let mut tallies: Vec<_> = groups.groups.iter().map(tally).collect();
             let (clock, pages) = (&self.0.clock, Vec::new());
-            let mut survey = Survey { scan: &scan, groups: &groups, clock, has_values: false, pages };
+            let mut survey =
+                Survey { scan: &scan, groups: &groups, clock, has_values: false, pages };
             if self.canvass(&map, &mut survey, &mut tallies, deadline).await?.is_some() {
                 break survey.merge(clock.expiry_time());
             }

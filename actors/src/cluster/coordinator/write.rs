@@ -168,7 +168,8 @@ impl Coordinator {
         let (mut calls, mut whole) = (Calls::default(), None);
         for (node, items) in shares.0 {
             let response = if node != self.0.id && items.len() == parcel.records.len() {
-                let message = whole.get_or_insert_with(|| encode(map.epoch, parcel.request(&items)));
+                let message =
+                    whole.get_or_insert_with(|| encode(map.epoch, parcel.request(&items)));
                 self.send(node, class, message.clone(), deadline)
             } else {
                 self.call(node, class, map.epoch, parcel.request(&items), deadline)
@@ -232,7 +233,8 @@ impl Delivery {
         match outcome {
             Ok(Response::Written(receipt)) => {
                 self.landed |= receipt.abstained.len() < items.len();
-                if let Some(&item) = receipt.abstained.first().and_then(|&n| items.get(n as usize)) {
+                if let Some(&item) = receipt.abstained.first().and_then(|&n| items.get(n as usize))
+                {
                     let key = &self.parcel.records[item as usize].0;
                     let partition = record::partition(self.parcel.keyspace, key);
                     self.failures.note(node, abstaining(partition));
@@ -249,7 +251,8 @@ impl Delivery {
             }
         }
         for (position, &item) in (0..).zip(&items) {
-            let stored = abstained.as_ref().is_some_and(|list| list.binary_search(&position).is_err());
+            let stored =
+                abstained.as_ref().is_some_and(|list| list.binary_search(&position).is_err());
             if let Some(tally) = tallies.get_mut(item as usize) {
                 tally.record(node, stored);
             }

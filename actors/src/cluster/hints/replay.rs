@@ -95,7 +95,8 @@ impl Courier {
         for keyspace in [Keyspace::Keys, Keyspace::Documents] {
             let records = hints.extract_if(.., |(of, _)| *of == keyspace).map(|(_, hint)| hint);
             let (owned, moved): (Vec<_>, Vec<_>) = records.partition(|(key, _)| {
-                !map.is_lost(target) && map.owners(record::partition(keyspace, key)).contains(target)
+                !map.is_lost(target)
+                    && map.owners(record::partition(keyspace, key)).contains(target)
             });
             self.coordinator.replay_hints(&map, target, keyspace, owned, deadline).await?;
             self.coordinator.redirect_hints(keyspace, moved, deadline).await?;

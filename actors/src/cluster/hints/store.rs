@@ -20,7 +20,11 @@ const STORE_TIMEOUT: Duration = Duration::from_secs(30);
 const GRACE: Duration = Duration::from_secs(2);
 
 pub(super) enum Message {
-    Leave { target: NodeId, keyspace: Keyspace, records: Vec<(Bytes, Record)> },
+    Leave {
+        target: NodeId,
+        keyspace: Keyspace,
+        records: Vec<(Bytes, Record)>,
+    },
     /// The batch that was being written, which ends before this number, is done with.
     Stored(HintNo, Result<()>),
     Tick,
@@ -161,7 +165,8 @@ impl Worker for HintStore {
         }
         if self.storing.is_empty() && !self.buffer.is_empty() {
             self.storing = std::mem::take(&mut self.buffered);
-            let (end, writing, actor) = (self.next, self.write_buffer(STORE_TIMEOUT), context.clone());
+            let (end, writing, actor) =
+                (self.next, self.write_buffer(STORE_TIMEOUT), context.clone());
             context.spawn(async move { actor.notify(Message::Stored(end, writing.await)) });
         }
         self.publish();

@@ -17,7 +17,6 @@ use arc_swap::ArcSwap;
 use clewdb_protocol::partition::{PartitionId, PartitionSet};
 use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::{Durability, Error, Result};
-use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::clock::Clock;
@@ -71,8 +70,6 @@ struct Inner {
     fenced_epoch: AtomicU64,
     floors: ArcSwap<Floors>,
     abstentions: ArcSwap<PartitionSet>,
-    /// The partitions that are ready to be gained by the change of this ring epoch.
-    prepared: watch::Sender<(Epoch, PartitionSet)>,
     holdings: ArcSwap<Holdings>,
 }
 
@@ -95,7 +92,6 @@ impl Replica {
             fenced_epoch: AtomicU64::new(0),
             floors: ArcSwap::default(),
             abstentions: ArcSwap::default(),
-            prepared: watch::Sender::default(),
             holdings: ArcSwap::default(),
         }))
     }
@@ -117,15 +113,6 @@ impl Replica {
 
     pub fn set_abstentions(&self, partitions: PartitionSet) {
         self.0.abstentions.store(Arc::new(partitions));
-    }
-
-    /// Lets in writes to `partitions`, which this node gains by the change of `ring_epoch`. They
-    /// wait until now, so that clearing away an earlier ownership cannot erase them.
-    pub fn set_prepared(&self, ring_epoch: Epoch, partitions: PartitionSet) {
-        self.0.prepared.send_modify(|prepared| {
-            let earlier = if prepared.0 == ring_epoch { &prepared.1 } else { &PartitionSet::EMPTY };
-            *prepared = (ring_epoch, earlier.union(&partitions));
-        });
     }
 
     /// Waits until every write let in before this call is in storage, or never will be.
@@ -162,6 +149,8 @@ impl Replica {
         deadline: Instant,
     ) -> Result<Response> {
         self.catch_up(epoch, from, deadline).await?;
+        // A removed node hears why, rather than being told to catch up.
+        self.0.membership.check_peer(from)?;
         let outcome = match request {
             Request::Write { origin, keyspace, records, durability } => {
                 let applying = self.apply(epoch, origin, keyspace, records, durability, deadline);

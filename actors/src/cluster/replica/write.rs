@@ -1,21 +1,17 @@
 //! What a record must pass on its way into storage.
 
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
 
 use bytes::Bytes;
-use clewdb_protocol::partition::{PartitionId, PartitionSet};
+use clewdb_protocol::partition::PartitionId;
 use clewdb_protocol::version::{Stamp, Version};
 use clewdb_protocol::{Durability, Error, Result};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
 use super::{Floors, Holdings, Origin, Receipt, Refusal, Replica, locate, not_owned};
 use crate::cluster::ring::{ClusterMap, Epoch};
 use crate::search::{CollectionId, record};
 use crate::storage::{Condition, Keyspace, Record, Write};
-
-/// How often a write that waits for a gained partition looks whether the change is still on.
-const RECHECK_CHANGE: Duration = Duration::from_millis(100);
 
 /// What one write's records are judged by.
 struct Rules<'a> {
@@ -45,9 +41,6 @@ impl Replica {
         if self.0.fenced_epoch.load(SeqCst) < map.ring_epoch.0 {
             self.0.fence.wait(deadline).await?;
             self.0.fenced_epoch.fetch_max(map.ring_epoch.0, SeqCst);
-        }
-        if origin != Origin::Stream && map.next_ring().is_some() {
-            Box::pin(self.wait_until_prepared(epoch, &map, keyspace, &records, deadline)).await?;
         }
         if keyspace == Keyspace::Documents {
             Box::pin(self.wait_for_indexes(&map, &records, deadline)).await?;
@@ -81,36 +74,6 @@ impl Replica {
             }
             Err(error) => Err(error),
         })
-    }
-
-    async fn wait_until_prepared(
-        &self,
-        epoch: Epoch,
-        map: &ClusterMap,
-        keyspace: Keyspace,
-        records: &[(Bytes, Record)],
-        deadline: Instant,
-    ) -> Result<(), Refusal> {
-        let holdings = self.holdings(map);
-        let touched = records.iter().map(|(key, _)| locate(keyspace, key));
-        let gaining = (touched.collect::<Result<PartitionSet>>()?)
-            .intersection(&holdings.current_or_next)
-            .difference(&holdings.current);
-        let ready = |(ring_epoch, prepared): &(Epoch, PartitionSet)| {
-            gaining.is_empty()
-                || (*ring_epoch == map.ring_epoch && gaining.difference(prepared).is_empty())
-        };
-        let mut prepared = self.0.prepared.subscribe();
-        loop {
-            let recheck = deadline.min(Instant::now() + RECHECK_CHANGE);
-            if timeout_at(recheck, prepared.wait_for(ready)).await.is_ok() {
-                return Ok(());
-            }
-            self.map_for(epoch)?;
-            if recheck == deadline {
-                Err(Error::unavailable("this node is not ready for its new partitions; retry"))?;
-            }
-        }
     }
 
     async fn wait_for_indexes(
@@ -183,7 +146,9 @@ impl Replica {
         let (sealed, settled) =
             (floors.sealed[partition.index()], floors.settled[partition.index()]);
         match origin {
-            Origin::Client if version.time() < sealed => return Err(too_old(version, floors, partition)),
+            Origin::Client if version.time() < sealed => {
+                return Err(too_old(version, floors, partition));
+            }
             Origin::Hint if version.time() < sealed => return Ok(false),
             Origin::Repair if version.time() < settled => return Ok(false),
             Origin::Stream => return Ok(true),
