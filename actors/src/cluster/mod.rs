@@ -8,12 +8,15 @@ mod config;
 pub mod coordinator;
 pub mod documents;
 pub mod hints;
+pub mod history;
 pub mod repair;
 pub mod replica;
 pub mod ring;
 pub mod sim;
 pub mod streaming;
 pub mod swim;
+#[cfg(test)]
+pub(crate) mod tests;
 pub mod wire;
 
 use std::sync::{Arc, OnceLock};

@@ -1,0 +1,116 @@
+//! A ring of one node, and the moment at which it stops being one.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use clewdb_protocol::request::Options;
+use clewdb_protocol::{ErrorKind, Mutation, Range, limits};
+
+use super::harness::{TestCluster, mutation, name_of, text};
+use crate::cluster::ring::MapChange;
+
+#[tokio::test]
+async fn a_lone_node_reads_what_it_wrote_and_the_last_write_of_a_batch_wins() {
+    let cluster = TestCluster::start(1).await;
+    let (node, options) = (cluster.node(0), Options::default());
+    let get = |key: &str| node.coordinator().try_get(key.as_bytes()).unwrap().unwrap().map(text);
+    let batch =
+        [("a", Some("1")), ("b", Some("")), ("a", Some("2")), ("c", Some("3")), ("c", None)];
+    let batch = batch.map(|(key, value)| mutation(key, value)).into();
+    node.coordinator().write_keys(batch, true, &options).await.unwrap();
+
+    assert_eq!([get("a"), get("b"), get("c")], [Some("2".into()), Some("".into()), None]);
+    let page = node.coordinator().scan_keys(Range::all(), true, 9, None, &options).await.unwrap();
+    assert_eq!(Vec::from_iter(page.entries.into_iter().map(|entry| entry.key)), ["b", "a"]);
+    assert_eq!(page.resume, None);
+    cluster.assert_no_restarts();
+}
+
+#[tokio::test]
+async fn the_first_committer_wins_on_keys_written_and_keys_read_for_update() {
+    let cluster = TestCluster::start(1).await;
+    let (node, options) = (cluster.node(0), Options::default());
+    let coordinator = node.coordinator();
+    node.put("seat", "free").await.unwrap();
+    let snapshot = coordinator.snapshot().unwrap();
+    node.put("seat", "Ada").await.unwrap();
+    let seen = coordinator.get_many(vec!["seat".into()], Some(&snapshot), &options).await;
+    assert_eq!(seen.unwrap(), [Some("free".into())]);
+
+    let commit = |reads: &[&'static str], key| {
+        let reads = reads.iter().map(|&key| Bytes::from(key)).collect();
+        coordinator.commit(&snapshot, reads, vec![mutation(key, Some("Grace"))], &options)
+    };
+    assert_eq!(commit(&[], "seat").await.unwrap_err().kind(), ErrorKind::Conflict);
+    assert_eq!(commit(&["seat"], "other").await.unwrap_err().kind(), ErrorKind::Conflict);
+    assert_eq!(node.get("other").await.unwrap(), None);
+    commit(&["untouched"], "other").await.unwrap();
+    assert_eq!(node.get("other").await.unwrap().as_deref(), Some("Grace"));
+}
+
+#[tokio::test]
+async fn single_node_guarantees_are_refused_from_the_moment_a_second_node_joins() {
+    let cluster = TestCluster::start(1).await;
+    let (node, options) = (cluster.node(0), Options::default());
+    let coordinator = node.coordinator();
+    let second = cluster.add().await;
+    node.put("k", "before").await.unwrap();
+    let snapshot = coordinator.snapshot().unwrap();
+    let outside = cluster.node(second).coordinator().snapshot().unwrap_err();
+    assert!(outside.message().contains("\"n0\""), "{outside}");
+    assert_eq!(cluster.node(second).get("k").await.unwrap().as_deref(), Some("before"));
+
+    cluster.change(MapChange::Join(name_of(second))).await;
+    let write = || vec![mutation("k", Some("refused"))];
+    let refusals = [
+        coordinator.snapshot().map(drop),
+        coordinator.write_keys(write(), true, &options).await,
+        coordinator.commit(&snapshot, Vec::new(), write(), &options).await,
+    ];
+    assert_eq!(refusals.map(|refusal| refusal.unwrap_err().kind()), [ErrorKind::Unsupported; 3]);
+    assert!(coordinator.try_get(b"k").is_none());
+    assert_eq!(node.get("k").await.unwrap().as_deref(), Some("before"));
+}
+
+#[tokio::test]
+async fn a_retry_under_a_clients_stamp_neither_overwrites_nor_extends_a_lifetime() {
+    for nodes in [1, 2] {
+        let cluster = TestCluster::start(nodes).await;
+        let node = cluster.node(0);
+        let stamp = node.cluster.clock().stamp().unwrap();
+        let options = Options { stamp: Some(stamp), ..Options::default() };
+        let lease = Mutation { ttl: Some(Duration::from_secs(20)), ..mutation("lease", Some("v")) };
+        let batch = vec![lease, mutation("k", Some("dropped")), mutation("k", Some("old"))];
+        node.coordinator().write_keys(batch.clone(), false, &options).await.unwrap();
+        assert_eq!(node.get("k").await.unwrap().as_deref(), Some("old"));
+        node.put("k", "new").await.unwrap();
+
+        let shift = |ms| (0..nodes).for_each(|index| cluster.time(index).set_shift_ms(ms));
+        shift(2_000);
+        node.coordinator().write_keys(batch, false, &options).await.unwrap();
+        assert_eq!(node.get("k").await.unwrap().as_deref(), Some("new"));
+        let expiry = stamp.time.wall().after(Duration::from_secs(20));
+        assert_eq!(node.record("lease").unwrap().expires_at, Some(expiry));
+        assert!(node.get("lease").await.unwrap().is_some());
+
+        shift(20_000);
+        assert_eq!(node.get("lease").await.unwrap(), None);
+        let page = node.coordinator().scan_keys(Range::all(), false, 9, None, &options).await;
+        assert_eq!(page.unwrap().entries.len(), 1);
+    }
+}
+
+#[tokio::test]
+async fn a_reply_past_the_limit_is_refused_by_name() {
+    for nodes in [1, 2] {
+        let cluster = TestCluster::start(nodes).await;
+        let (node, options) = (cluster.node(0), Options::default());
+        node.put("k", &"x".repeat(1 << 20)).await.unwrap();
+        let keys = vec![Bytes::from("k"); (limits::REQUEST_BYTES >> 20) + 1];
+        let error = node.coordinator().get_many(keys, None, &options).await.unwrap_err();
+        assert!(
+            error.kind() == ErrorKind::Invalid && error.message().contains("64 MiB"),
+            "{error}"
+        );
+    }
+}

@@ -1,0 +1,4 @@
+//! Tests of whole nodes.
+
+pub mod harness;
+mod lone;
