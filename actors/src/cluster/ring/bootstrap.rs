@@ -26,6 +26,8 @@ const SEED_ATTEMPT: Duration = Duration::from_secs(10);
 /// How long a member waits to hear from any peer, and how many it asks.
 const RESUME_WAIT: Duration = Duration::from_secs(1);
 const RESUME_PEERS: usize = 8;
+/// How long a node with seeds and no peers waits to hear that those are of another cluster.
+const REFUSAL_WAIT: Duration = Duration::from_secs(5);
 
 pub(super) struct Bootstrap<'a> {
     pub(super) id: NodeId,
@@ -146,7 +148,8 @@ impl Bootstrap<'_> {
 
     /// Asks for the latest map and the time, before this node acts on either.
     async fn greet_peers(&self, name: &str, map: &ClusterMap) -> Result<Vec<Welcome>> {
-        let deadline = Instant::now() + RESUME_WAIT;
+        let is_alone = map.members.len() == 1;
+        let deadline = Instant::now() + if is_alone { REFUSAL_WAIT } else { RESUME_WAIT };
         let peers = map.voters().filter(|&node| node != self.id).filter_map(|node| map.peer(node));
         let greet = |peer: Peer| async move {
             (self.hello(&peer, Some(map.cluster), name, deadline).await, peer)
@@ -164,7 +167,7 @@ impl Bootstrap<'_> {
                     }
                 }
                 // With no peers of its own, it was given that seed in order to join.
-                Err(refusal) if is_refusal(&refusal) && map.members.len() == 1 => {
+                Err(refusal) if is_refusal(&refusal) && is_alone => {
                     let refusal = refusal.about(format!("the seed {} refused", peer.addr));
                     return Err(not_empty("holds a cluster of its own").about(refusal));
                 }

@@ -6,9 +6,7 @@ use std::sync::Arc;
 use clewdb_protocol::{AliasChange, Error, Result, Schema, SchemaChange, limits};
 use serde::{Deserialize, Serialize};
 
-/// Tells a collection from every other.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct CollectionId(pub u64);
+use crate::search::CollectionId;
 
 /// A collection, as the cluster map has it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -8,9 +8,9 @@ use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::{AliasChange, Error, Result, Schema, SchemaChange, limits};
 use serde::{Deserialize, Serialize};
 
-use super::catalog::CollectionId;
 use super::map::{ClusterMap, Derived, Epoch, Member};
 use super::placement::Ring;
+use crate::search::CollectionId;
 
 /// How many epochs back a map remembers which change made each.
 const RECENT_CHANGES: usize = 128;

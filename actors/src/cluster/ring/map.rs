@@ -167,10 +167,14 @@ impl ClusterMap {
         self.ring().partitions_of(node)
     }
 
-    /// The partitions that `node` gains by the change under way.
+    /// The partitions that `node` must fetch for the change under way: those that it gains, or all
+    /// of its own if copies become fewer, since a write that it missed may then have no other home.
     pub fn incoming(&self, node: NodeId) -> PartitionSet {
-        let gains = |next: &Ring| next.partitions_of(node).difference(&self.partitions_of(node));
-        self.next_ring().map(gains).unwrap_or_default()
+        match self.next_ring() {
+            None => PartitionSet::EMPTY,
+            Some(next) if next.copies() < self.ring().copies() => next.partitions_of(node),
+            Some(next) => next.partitions_of(node).difference(&self.partitions_of(node)),
+        }
     }
 
     /// The nodes that must have their data before the change under way can complete: the joining

@@ -1,7 +1,9 @@
-//! Networks and clocks that fail on demand, for tests of the cluster.
+//! Networks and clocks that fail on demand, for tests of the cluster, and the seeded simulation.
 
 mod links;
 mod network;
+#[cfg(test)]
+mod seeded;
 mod time;
 
 pub use links::{Faults, Links};

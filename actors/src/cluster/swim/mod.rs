@@ -10,9 +10,11 @@ mod roster;
 mod rumours;
 mod suspicion;
 mod table;
-#[cfg(test)]
-mod tests;
 
+#[cfg(test)]
+pub(super) use detector::{Detector, Timing};
 pub(super) use packet::Packet;
+#[cfg(test)]
+pub(super) use packet::{Claim, Signal};
 pub(super) use prober::{Prober, ProberMessage};
 pub use roster::Roster;
