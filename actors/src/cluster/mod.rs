@@ -87,7 +87,7 @@ impl Cluster {
             Membership::start(&branch, identity, store(), links(), config.membership).await?;
         config.quorum.validate(membership.map().replicas)?;
 
-        let replica = Replica::new(store(), search, membership.clone());
+        let replica = Replica::new(store(), search.clone(), membership.clone());
         let hints = Hints::new(config.hints);
         let coordinator = Coordinator::new(
             config.quorum,
@@ -102,7 +102,7 @@ impl Cluster {
         let parts = repair::Parts {
             storage: store(),
             membership: membership.clone(),
-            clock: membership.clock().clone(),
+            search,
             replica: replica.clone(),
             network: links(),
         };

@@ -1,6 +1,6 @@
 //! The times below which a partition takes no more writes, so that its tombstones can go.
 
-use clewdb_protocol::partition::PARTITIONS;
+use clewdb_protocol::partition::{PARTITIONS, PartitionId};
 use clewdb_protocol::version::HybridTime;
 
 /// Two floors for each partition, by its index. They are compared with a version's latest time.
@@ -10,6 +10,22 @@ pub struct Floors {
     pub sealed: Box<[HybridTime; PARTITIONS]>,
     /// Below this the replicas are known to agree, so repairs are discarded too.
     pub settled: Box<[HybridTime; PARTITIONS]>,
+}
+
+impl Floors {
+    pub fn sealed(&self, partition: PartitionId) -> HybridTime {
+        self.sealed[partition.index()]
+    }
+
+    pub fn settled(&self, partition: PartitionId) -> HybridTime {
+        self.settled[partition.index()]
+    }
+
+    /// Never lowers a floor, and seals all that it settles.
+    pub fn raise(&mut self, partition: PartitionId, sealed: HybridTime, settled: HybridTime) {
+        self.sealed[partition.index()] = self.sealed(partition).max(sealed).max(settled);
+        self.settled[partition.index()] = self.settled(partition).max(settled);
+    }
 }
 
 impl Default for Floors {

@@ -1,0 +1,168 @@
+//! The Merkle trees of all partitions, as plain data.
+//!
+//! A digest is the wrapping sum of the fingerprints below it, so writes and a scan can be added in
+//! any order: a tree is its snapshot's records plus every change after that snapshot.
+
+use clewdb_protocol::Result;
+use clewdb_protocol::partition::{PARTITIONS, PartitionId, PartitionSet};
+use clewdb_protocol::version::HybridTime;
+
+use super::digest::{self, FANOUT, Place, REPLICATED};
+use crate::storage::{Change, Header, Previous, SeqNo};
+
+const NEVER: HybridTime = HybridTime(u64::MAX);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum State {
+    Stale,
+    /// It holds the changes after this position, and awaits the records up to it.
+    Growing(SeqNo),
+    Ready(SeqNo),
+}
+
+#[derive(Clone, Debug)]
+struct Tree {
+    state: State,
+    /// Records that died before this are left out.
+    floor: HybridTime,
+    leaves: [u64; FANOUT as usize],
+    records: u64,
+    /// No record in the tree dies before this. Overwrites leave it lower than it need be.
+    first_death: HybridTime,
+}
+
+impl Tree {
+    fn empty(state: State, floor: HybridTime) -> Self {
+        Self { state, floor, leaves: Default::default(), records: 0, first_death: NEVER }
+    }
+
+    fn insert(&mut self, place: Place, header: &Header) {
+        if !digest::is_buried(header, self.floor) {
+            self.add(place.slot(), place.fingerprint(header.version), 1);
+            self.first_death = self.first_death.min(digest::death(header).unwrap_or(NEVER));
+        }
+    }
+
+    fn remove(&mut self, place: Place, header: &Header) {
+        if !digest::is_buried(header, self.floor) {
+            self.add(place.slot(), place.fingerprint(header.version).wrapping_neg(), -1);
+        }
+    }
+
+    fn add(&mut self, slot: usize, digest: u64, records: i64) {
+        self.leaves[slot] = self.leaves[slot].wrapping_add(digest);
+        self.records = self.records.wrapping_add_signed(records);
+    }
+
+    fn is_ready(&self) -> bool {
+        matches!(self.state, State::Ready(_))
+    }
+}
+
+/// One tree for each partition, in about 700 KiB.
+#[derive(Clone, Debug)]
+pub struct Forest(Box<[Tree]>);
+
+impl Forest {
+    /// Trees that are all yet to be built.
+    pub fn new(floor: impl Fn(PartitionId) -> HybridTime) -> Self {
+        Self(PartitionId::all().map(|p| Tree::empty(State::Stale, floor(p))).collect())
+    }
+
+    /// Follows a write. Returns whether that left a tree stale.
+    pub fn apply(&mut self, change: &Change) -> bool {
+        if !REPLICATED.contains(&change.keyspace) {
+            return false;
+        }
+        let place = Place::of(change.keyspace, &change.key);
+        let tree = &mut self.0[place.partition.index()];
+        match tree.state {
+            State::Growing(since) | State::Ready(since) if change.seq > since => {}
+            _ => return false,
+        }
+        match change.previous {
+            Previous::Unknown => tree.state = State::Stale,
+            Previous::Absent => {}
+            Previous::Was(previous) => tree.remove(place, &previous),
+        }
+        tree.insert(place, &change.record.header());
+        tree.state == State::Stale
+    }
+
+    /// Raises the floors. Only a tree that may hold a record which is now buried goes stale.
+    pub fn raise(&mut self, floor: impl Fn(PartitionId) -> HybridTime) {
+        for (tree, floor) in self.0.iter_mut().zip(PartitionId::all().map(floor)) {
+            if floor > tree.floor {
+                tree.floor = floor;
+                if !tree.is_ready() || tree.first_death < floor {
+                    tree.state = State::Stale;
+                }
+            }
+        }
+    }
+
+    pub fn invalidate(&mut self) {
+        self.0.iter_mut().for_each(|tree| tree.state = State::Stale);
+    }
+
+    /// Starts every tree that is not ready afresh. The caller [plants](Self::plant) the records of
+    /// the snapshot at `seq` in the result, and [grafts](Self::graft) that on.
+    pub fn begin(&mut self, seq: SeqNo) -> Self {
+        for tree in self.0.iter_mut().filter(|tree| !tree.is_ready()) {
+            *tree = Tree::empty(State::Growing(seq), tree.floor);
+        }
+        self.clone()
+    }
+
+    pub fn plant(&mut self, place: Place, header: &Header) {
+        let tree = &mut self.0[place.partition.index()];
+        if !tree.is_ready() {
+            tree.insert(place, header);
+        }
+    }
+
+    /// Completes the trees that have not gone stale since `grown` was begun.
+    pub fn graft(&mut self, grown: &Self) {
+        for (tree, grown) in self.0.iter_mut().zip(&grown.0) {
+            let State::Growing(since) = tree.state else { continue };
+            if (grown.state, grown.floor) == (tree.state, tree.floor) {
+                grown.leaves.iter().enumerate().for_each(|(slot, &sum)| tree.add(slot, sum, 0));
+                tree.records = tree.records.wrapping_add(grown.records);
+                tree.first_death = tree.first_death.min(grown.first_death);
+                tree.state = State::Ready(since);
+            }
+        }
+    }
+
+    pub fn is_ready(&self, partitions: &PartitionSet) -> bool {
+        partitions.iter().all(|partition| self.0[partition.index()].is_ready())
+    }
+
+    /// The digests of `nodes` at `depth`, as if only `partitions` held records.
+    pub fn digests(&self, partitions: &PartitionSet, depth: u8, nodes: &[u16]) -> Result<Vec<u64>> {
+        let digest = |&node| {
+            let leaves = digest::leaves_below(depth, node);
+            let (first, width) = (leaves.start % FANOUT, leaves.len().min(FANOUT as usize));
+            let mut sum = 0u64;
+            for index in leaves.start / FANOUT..leaves.end.div_ceil(FANOUT) {
+                let partition = PartitionId::try_from(index.min(PARTITIONS as u32) as u16)?;
+                if partitions.contains(partition) {
+                    let slots = &self.0[partition.index()].leaves[first as usize..][..width];
+                    sum = slots.iter().fold(sum, |sum, leaf| sum.wrapping_add(*leaf));
+                }
+            }
+            Ok(sum)
+        };
+        nodes.iter().map(digest).collect()
+    }
+
+    /// How many records `partitions` hold, with the tombstones that are not buried.
+    pub fn records(&self, partitions: &PartitionSet) -> u64 {
+        partitions.iter().map(|partition| self.0[partition.index()].records).sum()
+    }
+
+    /// Whether raising the partition's floor to `floor` may bury a record.
+    pub fn would_bury(&self, partition: PartitionId, floor: HybridTime) -> bool {
+        self.0[partition.index()].first_death < floor
+    }
+}

@@ -1,0 +1,130 @@
+//! The durable record of each partition's floors.
+//!
+//! Floors only rise, one change at a time, and in this order: the replica enforces them, the
+//! writes that it let in earlier finish, they reach the disk, and only then do trees and
+//! compaction let anything go.
+
+use std::sync::Arc;
+
+use bytes::{Buf, BufMut, Bytes};
+use clewdb_protocol::partition::PartitionId;
+use clewdb_protocol::version::HybridTime;
+use clewdb_protocol::{Durability, Error, ErrorKind, Result};
+use tokio::sync::{Mutex, MutexGuard};
+use tokio::time::Instant;
+
+use super::retention::Release;
+use super::trees::Trees;
+use crate::cluster::clock::Clock;
+use crate::cluster::replica::{Floors, Replica};
+use crate::storage::{Condition, Keyspace, Storage, Write};
+
+const KEY: &[u8] = b"repair/floors";
+const FORMAT: u8 = 1;
+
+pub struct Ledger {
+    storage: Storage,
+    replica: Replica,
+    trees: Arc<Trees>,
+    release: Arc<Release>,
+    /// What the replica enforces, which is ahead of the disk after a failed or cancelled change.
+    enforced: Mutex<Arc<Floors>>,
+}
+
+/// The right to change the floors.
+pub struct Entry<'a> {
+    ledger: &'a Ledger,
+    enforced: MutexGuard<'a, Arc<Floors>>,
+}
+
+impl Ledger {
+    /// Loads the floors, and gives them to the replica and to compaction.
+    pub fn open(
+        storage: Storage,
+        replica: Replica,
+        trees: Arc<Trees>,
+        clock: Clock,
+        solitary: bool,
+    ) -> Result<Self> {
+        let stored = storage.get(Keyspace::Meta, KEY)?.and_then(|record| record.value);
+        let floors = Arc::new(stored.as_deref().map(decode).transpose()?.unwrap_or_default());
+        replica.set_floors(Arc::clone(&floors));
+        let release = Arc::new(Release::new(clock, Arc::clone(&floors), solitary));
+        storage.set_retention(release.clone());
+        Ok(Self { storage, replica, trees, release, enforced: Mutex::new(floors) })
+    }
+
+    /// The floors that are on disk.
+    pub fn floors(&self) -> Arc<Floors> {
+        self.release.floors()
+    }
+
+    pub async fn lock(&self) -> Entry<'_> {
+        Entry { ledger: self, enforced: self.enforced.lock().await }
+    }
+}
+
+impl Entry<'_> {
+    /// Raises each partition's sealed and settled floor to at least what `floors` gives for it.
+    pub async fn raise(
+        &mut self,
+        floors: impl Fn(PartitionId) -> (HybridTime, HybridTime),
+        deadline: Instant,
+    ) -> Result<()> {
+        let Ledger { storage, replica, trees, release, .. } = self.ledger;
+        let dropped = release.end_solitude();
+        let mut raised = Floors::clone(&self.enforced);
+        for partition in PartitionId::all() {
+            let (sealed, settled) = floors(partition);
+            raised.raise(partition, sealed, settled.max(dropped));
+        }
+        if raised == *release.floors() {
+            return Ok(());
+        }
+        let raised = Arc::new(raised);
+        *self.enforced = Arc::clone(&raised);
+        replica.set_floors(Arc::clone(&raised));
+        replica.drain(deadline).await?;
+        let write = Write::local(Keyspace::Meta, KEY, encode(&raised));
+        storage.write(vec![write], Condition::Always, Durability::Synced, deadline).await?;
+        trees.raise(&raised);
+        release.set_floors(raised);
+        Ok(())
+    }
+
+    /// Stops dropping tombstones at will, and settles a floor above those that went.
+    pub async fn end_solitude(&mut self, deadline: Instant) -> Result<()> {
+        self.raise(|_| Default::default(), deadline).await
+    }
+}
+
+pub fn encode(floors: &Floors) -> Bytes {
+    let pairs: Vec<_> = PartitionId::all().map(|p| (floors.sealed(p), floors.settled(p))).collect();
+    let mut out = vec![FORMAT];
+    for run in pairs.chunk_by(|one, next| one == next) {
+        out.put_u16_le(run.len() as u16);
+        out.put_u64_le(run[0].0.0);
+        out.put_u64_le(run[0].1.0);
+    }
+    out.into()
+}
+
+pub fn decode(mut bytes: &[u8]) -> Result<Floors> {
+    let malformed = || Error::new(ErrorKind::Corruption, "the record repair/floors is malformed");
+    let format = bytes.try_get_u8().map_err(|_| malformed())?;
+    if format != FORMAT {
+        return Err(Error::unsupported(format!(
+            "repair/floors has format {format} and this release reads {FORMAT}; upgrade this node"
+        )));
+    }
+    let (runs, []) = bytes.as_chunks::<18>() else { return Err(malformed()) };
+    let (mut floors, mut partitions) = (Floors::default(), PartitionId::all());
+    for mut run in runs.iter().map(<[u8; 18]>::as_slice) {
+        let (length, sealed, settled) = (run.get_u16_le(), run.get_u64_le(), run.get_u64_le());
+        for _ in 0..length {
+            let partition = partitions.next().ok_or_else(malformed)?;
+            floors.raise(partition, HybridTime(sealed), HybridTime(settled));
+        }
+    }
+    partitions.next().map_or(Ok(floors), |_| Err(malformed()))
+}

@@ -1,0 +1,98 @@
+//! Streams in the partitions that this node gains by a ring change.
+//!
+//! The first source of a partition sends its records. The others mostly show an equal tree and
+//! send nothing, so every owner that answers is asked, though a majority is enough.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use clewdb_protocol::partition::PartitionSet;
+use clewdb_protocol::{Error, Result};
+use futures_util::future::join_all;
+
+use super::plan::Plan;
+use crate::cluster::repair::message::{Answer, Ask, Purpose, Traffic};
+use crate::cluster::repair::pull::Pull;
+use crate::cluster::repair::site::{Site, either, soon};
+use crate::cluster::ring::ClusterMap;
+
+const REPORT_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Fetches this node's new share, and tells the ring owner when it is on disk.
+pub async fn stream_in(site: &Arc<Site>, map: &Arc<ClusterMap>) -> Result<()> {
+    let incoming = map.incoming(site.id());
+    // An erasure by a cancelled sweep may still be on its way through the writer.
+    site.replica.drain(soon()).await?;
+    site.storage.sync(soon()).await?;
+    let streamed = gather(site, map, &incoming, Purpose::Stream, |pull| pull.differences());
+    either(streamed, report_progress(site, map, &incoming)).await?;
+    site.membership.report_streaming(map.ring_epoch, 1.0, true);
+    Ok(())
+}
+
+/// Runs `fetch` with each other owner of `partitions`, and succeeds, with everything on disk, if
+/// enough of them were read to the end.
+pub async fn gather<F>(
+    site: &Arc<Site>,
+    map: &Arc<ClusterMap>,
+    partitions: &PartitionSet,
+    purpose: Purpose,
+    fetch: impl Fn(Pull) -> F,
+) -> Result<()>
+where
+    F: Future<Output = Result<Traffic>>,
+{
+    let plan = Plan::new(map, partitions, site.id());
+    let open = plan.sources.iter().map(|(&source, share)| site.open_source(map, source, share));
+    let mut sources: Vec<_> = plan.sources.iter().zip(join_all(open).await).collect();
+    // An intact source comes last, and so prunes what a damaged one should not have sent.
+    sources.sort_by_key(|(_, intact)| intact.as_ref().is_ok_and(|intact| *intact));
+
+    let (mut finished, mut failure) = (BTreeSet::new(), None);
+    if purpose == Purpose::Stream {
+        finished.insert(site.id());
+    }
+    for ((&source, share), opened) in sources {
+        let fetched = match opened {
+            Ok(_) => fetch(Pull::new(site, map, source, share, purpose)).await,
+            Err(error) => Err(error),
+        };
+        match fetched {
+            Ok(_) => _ = finished.insert(source),
+            Err(error) => failure = Some(error),
+        }
+    }
+    match failure.filter(|_| !plan.is_met_by(&finished)) {
+        Some(error) => Err(Error::about(error, "too few owners can give this node its data")),
+        None => site.storage.sync(soon()).await,
+    }
+}
+
+/// Reports the records held as a part of those that the sources hold. It never returns.
+async fn report_progress(
+    site: &Arc<Site>,
+    map: &Arc<ClusterMap>,
+    incoming: &PartitionSet,
+) -> Result<()> {
+    let mut uncounted = Plan::new(map, incoming, site.id()).disjoint_shares();
+    let (mut counted, mut expected) = (PartitionSet::EMPTY, 0u64);
+    loop {
+        tokio::time::sleep(REPORT_INTERVAL).await;
+        for (source, share) in std::mem::take(&mut uncounted) {
+            match site.ask(map, source, Ask::Count(Box::new(share.clone())), soon()).await {
+                Ok((Answer::Count(records), _)) => {
+                    expected = expected.saturating_add(records);
+                    counted = counted.union(&share);
+                }
+                Ok(_) => uncounted.push((source, share)),
+                // Partitions are of about one size, so the others' progress stands for these.
+                Err(_) => {}
+            }
+        }
+        if let Ok(held) = site.trees.read(&counted, |forest| forest.records(&counted)).await {
+            let progress = (held as f64 / expected.max(1) as f64).min(0.99);
+            site.membership.report_streaming(map.ring_epoch, progress, false);
+        }
+    }
+}
