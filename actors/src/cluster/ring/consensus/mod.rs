@@ -128,9 +128,10 @@ impl Consensus {
         self.tick(now);
     }
 
-    /// Notes this node's own progress in a ring change.
+    /// Notes this node's own progress, if it is a receiver in the ring change under way.
     pub fn report(&mut self, report: Report, now: Duration) {
-        if self.reports.record(self.me, report) {
+        let counts = report.is_about(self.map()) && self.map().receivers().contains(&self.me);
+        if counts && self.reports.record(self.me, report) {
             self.next_report_at = self.next_report_at.min(now + self.report_period() / 10);
         }
     }
@@ -226,9 +227,6 @@ impl Consensus {
     fn advance_ring_change(&mut self) {
         let map = Arc::clone(self.map());
         let Some(report) = self.reports.of(self.me, &map) else { return };
-        if !map.receivers().contains(&self.me) {
-            return self.reports.forget_before(Epoch(map.ring_epoch.0 + 1));
-        }
         if self.now >= self.next_report_at {
             self.next_report_at = self.now + self.report_period();
             self.broadcast(&Message::Streaming(report));

@@ -24,6 +24,10 @@ impl Report {
         let thousandths = if done { 1000 } else { (progress.clamp(0.0, 1.0) * 1000.0) as u16 };
         Self { ring_epoch, done, thousandths }
     }
+
+    pub(super) fn is_about(self, map: &ClusterMap) -> bool {
+        self.ring_epoch == map.ring_epoch
+    }
 }
 
 #[derive(Default)]
@@ -44,7 +48,7 @@ impl Reports {
     }
 
     pub(super) fn of(&self, node: NodeId, map: &ClusterMap) -> Option<Report> {
-        self.0.get(&node).copied().filter(|report| report.ring_epoch == map.ring_epoch)
+        self.0.get(&node).copied().filter(|report| report.is_about(map))
     }
 
     pub(super) fn summary(&self, map: &ClusterMap) -> Option<RingChange> {

@@ -80,6 +80,8 @@ async fn a_node_is_activated_only_once_its_data_has_moved() {
 
     c.finish_streaming(&a);
     let b = b.restart(&net).await;
+    // A report from a node that receives nothing neither counts nor gets in the way.
+    b.finish_streaming(&a);
     eventually("it is ready", || b.status().change.is_some_and(|change| change.ready)).await;
     b.make(MapChange::Activate("c".into())).await.unwrap();
     assert_eq!((b.sees("c").unwrap().1, b.status().change), (RingState::Active, None));
