@@ -172,9 +172,7 @@ impl Replica {
 }
 
 fn live_collection(map: &ClusterMap, key: &[u8]) -> Option<CollectionId> {
-    record::split_key(key)
-        .map(|(id, _)| id)
-        .filter(|&id| map.catalog.collections().iter().any(|known| known.id.0 == id.0))
+    record::split_key(key).map(|(id, _)| id).filter(|&id| map.catalog.by_id(id).is_some())
 }
 
 fn too_old(version: Version, floors: &Floors, partition: PartitionId) -> Error {

@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use clewdb_protocol::admin::{Liveness, RingState};
+use clewdb_protocol::partition::PartitionId;
 use clewdb_protocol::peer::{Class, ClusterId, NodeId, PeerHandler};
 use clewdb_protocol::request::Options;
-use clewdb_protocol::{Consistency, Error, Mutation, Result};
+use clewdb_protocol::version::Version;
+use clewdb_protocol::{Consistency, Durability, Error, Mutation, Result};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
@@ -17,6 +19,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
 use crate::cluster::coordinator::Coordinator;
+use crate::cluster::replica::{Origin, Receipt, Refusal};
 use crate::cluster::ring::{Identity, MapChange};
 use crate::cluster::sim::{Endpoint, MemoryNetwork, ShiftedTime};
 use crate::cluster::{Cluster, Config};
@@ -46,6 +49,21 @@ pub fn at(consistency: Consistency) -> Options {
 pub fn mutation(key: &str, value: Option<&str>) -> Mutation {
     let bytes = |text: &str| Bytes::copy_from_slice(text.as_bytes());
     Mutation { key: bytes(key), value: value.map(bytes), ttl: None }
+}
+
+/// Puts of `value` to `k0`, `k1` and so on.
+pub fn puts(count: usize, value: &str) -> Vec<Mutation> {
+    (0..count).map(|n| mutation(&format!("k{n}"), Some(value))).collect()
+}
+
+/// Settings under which only reads bring a replica up to date.
+pub fn without_healing(config: &mut Config) {
+    config.hints.enabled = false;
+    without_anti_entropy(config);
+}
+
+pub fn without_anti_entropy(config: &mut Config) {
+    config.repair.background = false;
 }
 
 /// What a node does with one class of its peers' messages.
@@ -138,6 +156,36 @@ impl TestNode {
     /// This node's own value of `key`.
     pub fn stored(&self, key: &str) -> Option<String> {
         self.record(key)?.value.map(text)
+    }
+
+    /// Writes to this replica alone, as a write that reached no other would have.
+    pub async fn plant(&self, key: &str, record: Record) -> Result<Receipt, Refusal> {
+        self.apply(Origin::Client, key, record).await
+    }
+
+    pub async fn apply(
+        &self,
+        origin: Origin,
+        key: &str,
+        record: Record,
+    ) -> Result<Receipt, Refusal> {
+        let (replica, epoch) = (self.cluster.replica(), self.cluster.membership().map().epoch);
+        let records = vec![(Bytes::copy_from_slice(key.as_bytes()), record)];
+        replica.apply(epoch, origin, Keyspace::Keys, records, Durability::Synced, deadline()).await
+    }
+
+    /// A version above all that this node has seen.
+    pub fn version(&self) -> Version {
+        Version::of(self.cluster.clock().stamp().unwrap())
+    }
+
+    pub fn owns(&self, key: &str) -> bool {
+        let map = self.cluster.membership().map();
+        map.owners(PartitionId::of(key.as_bytes())).current.contains(&self.id)
+    }
+
+    pub fn pending_hints(&self) -> u64 {
+        self.cluster.replica_status().pending_hints
     }
 
     pub fn receive(&self, class: Class, reception: Reception) {
@@ -237,6 +285,7 @@ impl TestCluster {
         config.membership.probe_interval = Duration::from_millis(100);
         config.membership.suspicion_timeout = Duration::from_secs(2);
         config.hints.replay_interval = Duration::from_millis(20);
+        config.repair.interval = Duration::from_millis(500);
         (self.configure)(&mut config);
 
         let (dir, storage) = {

@@ -1,4 +1,12 @@
 //! Tests of whole nodes.
 
+mod clocks;
+mod fencing;
 pub mod harness;
+mod hints;
+mod load;
 mod lone;
+mod reads;
+mod resilience;
+mod scans;
+mod writes;

@@ -1,0 +1,83 @@
+//! Nodes and clients whose clocks are wrong.
+
+use std::time::Duration;
+
+use clewdb_protocol::request::Options;
+use clewdb_protocol::version::{HybridTime, Stamp, UnixMillis, Version, WriterId};
+use clewdb_protocol::{Consistency, Durability, ErrorKind, Mutation, Range};
+
+use super::harness::{TestCluster, at, deadline, eventually, mutation, without_healing};
+use crate::storage::{Condition, Keyspace, Record, Write};
+
+const YEAR: Duration = Duration::from_secs(365 * 86_400);
+
+fn stamp_at(wall: UnixMillis) -> Stamp {
+    Stamp { time: HybridTime::at(wall), writer: WriterId(7) }
+}
+
+#[tokio::test]
+async fn a_clients_overwrite_wins_through_a_node_whose_clock_is_behind() {
+    let cluster = TestCluster::start(3).await;
+    // It holds no replica, so it has not seen the first write's version.
+    let behind = cluster.add().await;
+    cluster.time(behind).set_shift_ms(-5_000);
+    let first = stamp_at(UnixMillis::now());
+    let second = Stamp { time: first.time.tick(UnixMillis::now()), ..first };
+    let stamped = |stamp| Options { stamp: Some(stamp), ..Options::default() };
+
+    cluster.node(0).write("k", Some("first"), &stamped(first)).await.unwrap();
+    cluster.node(behind).write("k", Some("second"), &stamped(second)).await.unwrap();
+    for node in cluster.running() {
+        assert_eq!(node.get("k").await.unwrap().as_deref(), Some("second"));
+    }
+}
+
+#[tokio::test]
+async fn a_clock_a_year_ahead_is_refused_by_name_and_keys_stay_writable_through_others() {
+    let cluster = TestCluster::start(3).await;
+    let (ahead, other) = (cluster.node(2), cluster.node(0));
+    let lease = Mutation { ttl: Some(Duration::from_secs(3_600)), ..mutation("lease", Some("v")) };
+    other.coordinator().write_keys(vec![lease], false, &at(Consistency::All)).await.unwrap();
+    cluster.time(2).set_shift_ms(YEAR.as_millis() as i64);
+    eventually("the node distrusted its clock", || ahead.cluster.clock().check().is_err()).await;
+
+    let error = ahead.put("k", "from the future").await.unwrap_err();
+    assert!(error.message().contains("the clock of node \"n2\""), "{error}");
+    other.write("k", Some("v"), &at(Consistency::All)).await.unwrap();
+    assert_eq!(ahead.get("k").await.unwrap().as_deref(), Some("v"));
+    assert_eq!(ahead.get("lease").await.unwrap().as_deref(), Some("v"));
+
+    cluster.time(2).set_shift_ms(0);
+    eventually("the node trusted its clock", || ahead.cluster.clock().check().is_ok()).await;
+    ahead.put("k", "corrected").await.unwrap();
+    other.put("other", "v").await.unwrap();
+}
+
+#[tokio::test]
+async fn a_clients_stamp_past_the_skew_bound_is_refused_and_moves_no_clock() {
+    for nodes in [1, 2] {
+        let cluster = TestCluster::start(nodes).await;
+        let (node, stamp) = (cluster.node(0), stamp_at(UnixMillis::now().after(YEAR)));
+        let options = Options { stamp: Some(stamp), ..Options::default() };
+        let error = node.write("k", Some("v"), &options).await.unwrap_err();
+        assert!(error.kind() == ErrorKind::Invalid && error.message().contains("skew"), "{error}");
+        assert!(node.record("k").is_none() && node.version().base < stamp);
+    }
+}
+
+#[tokio::test]
+async fn a_replica_that_holds_a_version_from_a_runaway_clock_is_outvoted() {
+    let cluster = TestCluster::with(3, without_healing).await;
+    let record = Record::new(Version::of(stamp_at(UnixMillis::now().after(YEAR))), "poison");
+    let write = vec![Write { keyspace: Keyspace::Keys, key: "k".into(), record }];
+    let storage = cluster.node(2).storage.clone();
+    storage.write(write, Condition::Always, Durability::Synced, deadline()).await.unwrap();
+
+    cluster.node(0).write("k", Some("v"), &at(Consistency::All)).await.unwrap();
+    for node in cluster.running() {
+        assert_eq!(node.get("k").await.unwrap().as_deref(), Some("v"));
+        let options = Options::default();
+        let page = node.coordinator().scan_keys(Range::all(), false, 9, None, &options).await;
+        assert_eq!(page.unwrap().entries[0].value, "v");
+    }
+}
