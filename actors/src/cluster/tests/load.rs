@@ -106,12 +106,15 @@ async fn run(shared: Arc<Shared>, client: ClientId) {
                 _ = history.read(&key, read).await;
             }
             kind => {
-                // As the real client does: a lone node stamps on arrival, and a ring's time is heeded.
-                time = time.max(node.cluster.clock().latest()).tick(UnixMillis::now());
-                let stamp = Stamp { time, writer: WriterId(client.0 as u64) };
-                options.stamp = Some(stamp).filter(|_| !node.cluster.membership().is_lone());
                 let value = (kind >= 12).then(|| format!("{}/{call}", client.0));
-                let write = node.write(&key, value.as_deref(), &options);
+                // The stamp is part of the call, or the history would date it too late.
+                let write = async {
+                    time = time.max(node.cluster.clock().latest()).tick(UnixMillis::now());
+                    let stamp = Stamp { time, writer: WriterId(client.0 as u64) };
+                    // Like the real client, it leaves the stamping to a lone node.
+                    options.stamp = Some(stamp).filter(|_| !node.cluster.membership().is_lone());
+                    node.write(&key, value.as_deref(), &options).await
+                };
                 let value = value.as_ref().map(String::as_bytes);
                 let outcome = history.write(client, &key, value, write).await;
                 acknowledged.fetch_add(usize::from(outcome.is_ok()), Relaxed);
