@@ -221,8 +221,8 @@ impl Chaos {
             let stored = |node| world.running[node].disk.records.get(&key).copied();
             let copies: Vec<_> = map.owners(key.partition()).current.iter().map(stored).collect();
             assert!(copies.iter().all(|copy| *copy == copies[0]), "{key:?} differs: {copies:?}");
-            let kept = copies[0].unwrap_or_default() >= world.history.promise(key);
-            assert!(kept || world.history.is_forfeit(key), "a write to {key:?} was lost");
+            let promise = *world.history.promise(key);
+            world.history.check(key, copies[0].unwrap_or_default(), promise);
         }
     }
 }

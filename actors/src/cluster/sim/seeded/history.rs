@@ -13,12 +13,19 @@ use crate::cluster::ring::{ChangeId, ClusterMap, Epoch};
 /// How often each rare branch was reached.
 pub(super) type Branches = BTreeMap<&'static str, u64>;
 
+/// What a quorum read of one key must return at least.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Promise {
+    pub(super) written: Version,
+    pub(super) read: Version,
+}
+
 #[derive(Default)]
 pub(super) struct History {
     maps: BTreeMap<Epoch, Arc<ClusterMap>>,
     pub(super) outcomes: BTreeMap<ChangeId, Result<()>>,
-    /// For each key, the highest version that a quorum write or read has returned.
-    promised: BTreeMap<Key, Version>,
+    /// For each key, the highest versions that quorum writes and reads have returned.
+    promised: BTreeMap<Key, Promise>,
     pub(super) branches: Branches,
     pub(super) messages: u64,
 }
@@ -53,20 +60,21 @@ impl History {
         self.maps.insert(map.epoch, Arc::clone(map));
     }
 
-    /// What a quorum read of `key` that begins now must return at least.
-    pub(super) fn promise(&self, key: Key) -> Version {
-        self.promised.get(&key).copied().unwrap_or_default()
+    pub(super) fn promise(&mut self, key: Key) -> &mut Promise {
+        self.promised.entry(key).or_default()
     }
 
-    pub(super) fn returned(&mut self, key: Key, version: Version) {
-        self.promised.insert(key, version.max(self.promise(key)));
-    }
-
-    /// Whether a majority of the key's owners was ever removed by force, which forfeits its promise.
-    pub(super) fn is_forfeit(&self, key: Key) -> bool {
-        self.maps.values().any(|map| {
-            let owners = map.owners(key.partition()).current;
-            2 * owners.iter().filter(|&&node| map.is_lost(node)).count() > owners.len()
-        })
+    /// A write is forfeit once most of its owners are removed by force. A version that was never
+    /// acknowledged, only read, is forfeit with half of them.
+    pub(super) fn check(&self, key: Key, found: Version, promise: Promise) {
+        let ever_lost = |enough: fn(usize, usize) -> bool| {
+            self.maps.values().any(|map| {
+                let owners = map.owners(key.partition()).current;
+                enough(owners.iter().filter(|&&node| map.is_lost(node)).count(), owners.len())
+            })
+        };
+        let kept = (found >= promise.written || ever_lost(|lost, all| 2 * lost > all))
+            && (found >= promise.read || ever_lost(|lost, all| 2 * lost >= all));
+        assert!(kept, "{key:?} has {found:?} after {promise:?}");
     }
 }

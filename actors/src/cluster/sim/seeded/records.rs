@@ -8,7 +8,7 @@ use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::version::{SKEW_BOUND, Version};
 use rand::RngExt;
 
-use super::history::History;
+use super::history::{History, Promise};
 use super::node::{BEGINNING, Content, Node};
 use super::secs;
 use crate::cluster::coordinator::{Level, Tally, Verdict};
@@ -45,15 +45,27 @@ pub(super) enum RecordMessage {
     Fetched(Epoch, BTreeMap<Key, Version>),
 }
 
+enum Step {
+    Write,
+    /// With what it must return at least, and the tally of its write-back.
+    Read(Promise, Box<Tally>),
+    WriteBack,
+}
+
 pub(super) struct Operation {
     key: Key,
     /// That of the map from which the tallies were made.
     epoch: Epoch,
     tally: Tally,
-    /// For a read: what it must return at least, and the tally of its write-back.
-    read: Option<(Version, Tally)>,
+    step: Step,
     version: Version,
     deadline: Duration,
+}
+
+impl Operation {
+    fn is_reading(&self) -> bool {
+        matches!(self.step, Step::Read(..))
+    }
 }
 
 /// The old owners that this node has streamed from. A crash loses it.
@@ -75,10 +87,10 @@ impl Node {
         let map = self.map();
         let tally = tally(&map, key, |current, next| Tally::write(current, next, Level::Majority));
         let (epoch, version, deadline) = (map.epoch, Version::of(stamp), self.now() + secs(2));
-        self.begin(Operation { key, epoch, tally, read: None, version, deadline });
+        self.begin(Operation { key, epoch, tally, step: Step::Write, version, deadline });
     }
 
-    pub(super) fn read(&mut self, key: Key, level: Level, history: &History) {
+    pub(super) fn read(&mut self, key: Key, level: Level, history: &mut History) {
         let map = self.map();
         let back = tally(&map, key, |current, next| match level {
             Level::All => Tally::write(current, next, level),
@@ -88,7 +100,7 @@ impl Node {
             key,
             epoch: map.epoch,
             tally: tally(&map, key, |now, next| Tally::read(now, next, level, Level::Majority)),
-            read: Some((history.promise(key), back)),
+            step: Step::Read(*history.promise(key), Box::new(back)),
             version: Version::ZERO,
             deadline: self.now() + secs(2),
         });
@@ -96,7 +108,7 @@ impl Node {
 
     fn begin(&mut self, operation: Operation) {
         let (id, key) = (self.random.random(), operation.key);
-        let write = operation.read.is_none().then_some(operation.version);
+        let write = (!operation.is_reading()).then_some(operation.version);
         for node in operation.tally.nodes() {
             self.post(node, RecordMessage::Access { id, key, write });
         }
@@ -152,25 +164,29 @@ impl Node {
     fn count(&mut self, id: u64, from: NodeId, answer: Option<Version>, history: &mut History) {
         let Some(mut operation) = self.operations.remove(&id) else { return };
         operation.tally.record(from, answer.is_some());
-        if operation.read.is_some() && operation.tally.serves_reads(from) {
+        if operation.is_reading() && operation.tally.serves_reads(from) {
             operation.version = operation.version.max(answer.unwrap_or_default());
         }
         let Operation { key, version, .. } = operation;
-        match (operation.tally.verdict(), &operation.read) {
+        match (operation.tally.verdict(), &operation.step) {
             (Verdict::Open, _) => _ = self.operations.insert(id, operation),
             (Verdict::Lost, _) => history.reach("quorum lost"),
-            (Verdict::Reached, None) => {
+            (Verdict::Reached, Step::Write) => {
                 history.reach("quorum reached");
-                history.returned(key, version);
+                history.promise(key).written = version.max(history.promise(key).written);
             }
-            (Verdict::Reached, Some((least, back))) => {
-                assert!(
-                    version >= *least || history.is_forfeit(key),
-                    "a quorum read of {key:?} gave {version:?} after {least:?} was returned"
-                );
+            (Verdict::Reached, Step::WriteBack) => {
+                history.promise(key).read = version.max(history.promise(key).read);
+            }
+            (Verdict::Reached, Step::Read(promise, back)) => {
+                history.check(key, version, *promise);
                 // A letter carries its sender's present epoch, which must be the tally's.
                 if operation.epoch == self.map().epoch {
-                    self.begin(Operation { tally: back.clone(), read: None, ..operation });
+                    self.begin(Operation {
+                        tally: Tally::clone(back),
+                        step: Step::WriteBack,
+                        ..operation
+                    });
                 }
             }
         }
