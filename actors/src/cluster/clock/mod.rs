@@ -18,7 +18,7 @@ use clewdb_protocol::version::{HybridTime, SKEW_BOUND, Stamp, UnixMillis, Versio
 use clewdb_protocol::{Error, Result};
 use parking_lot::Mutex;
 
-use skew::{Witnesses, distance};
+use skew::{Skewed, Witnesses, distance};
 pub use source::{SystemTime, TimeSource};
 
 /// How far the wall clock may move before it is held against the peers' again.
@@ -36,12 +36,6 @@ struct Inner {
     /// The wall time at which the peers last had no objection, or zero while they have one.
     trusted_at: AtomicU64,
     witnesses: Mutex<Witnesses>,
-}
-
-/// This node's wall time, and the time that most peers hold against it.
-struct Skewed {
-    ours: UnixMillis,
-    theirs: UnixMillis,
 }
 
 impl Clock {
@@ -62,9 +56,9 @@ impl Clock {
         }))
     }
 
-    /// The wall time. A node that is far ahead of most peers gives theirs instead.
+    /// The wall time. A node that is far from most peers gives theirs instead.
     pub fn now(&self) -> UnixMillis {
-        self.trusted_wall().unwrap_or_else(|skewed| skewed.ours.min(skewed.theirs))
+        self.trusted_wall().unwrap_or_else(|skewed| skewed.likeliest)
     }
 
     /// The time by which records expire, or `None` while nothing may.
@@ -141,10 +135,10 @@ impl Clock {
         let witnesses = self.0.witnesses.lock();
         let objection = witnesses.objection(ours, self.0.source.steady());
         self.0.trusted_at.store(if objection.is_none() { ours.0 } else { 0 }, Relaxed);
-        objection.map_or(Ok(ours), |theirs| Err(Skewed { ours, theirs }))
+        objection.map_or(Ok(ours), Err)
     }
 
-    fn refusal(&self, &Skewed { ours, theirs }: &Skewed) -> Error {
+    fn refusal(&self, &Skewed { ours, theirs, .. }: &Skewed) -> Error {
         Error::unavailable(format!(
             "the clock of node {:?} is {} s {} most of its peers, past the skew bound of {} s, so \
              it issues no versions; correct its clock, or write through another node",

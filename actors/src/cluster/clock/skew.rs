@@ -18,6 +18,14 @@ struct Reading {
     taken: Duration,
 }
 
+/// This node's wall time, against which most peers hold another.
+pub(super) struct Skewed {
+    pub(super) ours: UnixMillis,
+    /// Their median.
+    pub(super) theirs: UnixMillis,
+    pub(super) likeliest: UnixMillis,
+}
+
 #[derive(Default)]
 pub(super) struct Witnesses {
     readings: VecDeque<Reading>,
@@ -34,14 +42,17 @@ impl Witnesses {
         self.readings.retain(|reading| keep(reading.peer));
     }
 
-    /// The peers' median time, if most of them are further than the bound from `wall`.
-    pub(super) fn objection(&self, wall: UnixMillis, steady: Duration) -> Option<UnixMillis> {
+    /// Whether most peers are further than the bound from `ours`.
+    pub(super) fn objection(&self, ours: UnixMillis, steady: Duration) -> Option<Skewed> {
         let times = self.readings.iter().map(|r| r.wall.after(steady.saturating_sub(r.taken)));
-        let far = times.clone().filter(|&time| distance(time, wall) > SKEW_BOUND).count();
+        let far = times.clone().filter(|&time| distance(time, ours) > SKEW_BOUND).count();
         (2 * far > self.readings.len()).then(|| {
             let mut times: Vec<_> = times.collect();
             times.sort_unstable();
-            times[(times.len() - 1) / 2]
+            let theirs = times[(times.len() - 1) / 2];
+            // One peer's word is no better than ours, and the earlier time does less harm.
+            let likeliest = if far == 1 { ours.min(theirs) } else { theirs };
+            Skewed { ours, theirs, likeliest }
         })
     }
 }

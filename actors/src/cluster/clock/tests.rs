@@ -56,6 +56,9 @@ fn a_clock_that_jumps_from_its_peers_stops_at_once_and_resumes_when_corrected() 
         assert_eq!(clock.expiry_time(), None);
         assert!(clock.observe(ahead(86_400)).is_err());
         assert_eq!(clock.latest(), before.time);
+        // It still tells clients the time of its peers, and takes their writes.
+        assert!(distance(clock.now(), UnixMillis::now()) < SKEW_BOUND);
+        clock.observe(ahead(0)).unwrap();
         time.set_shift_ms(0);
         assert!(clock.stamp().unwrap().time < ahead(1).time());
     }

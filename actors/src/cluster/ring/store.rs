@@ -15,7 +15,9 @@ const FORMAT: u8 = 1;
 const IDENTITY: &str = "ring/identity";
 const LEDGER: &str = "ring/ledger";
 const CLOCK: &str = "clock/latest";
-const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
+const SYNCED_TIMEOUT: Duration = Duration::from_secs(30);
+/// What need not be synced can be left for next time, and must not hold up a shutdown.
+const BUFFERED_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The node's id, and the store for which it was drawn.
 pub(super) fn load_identity(storage: &Storage) -> Result<Option<(NodeId, StoreId)>> {
@@ -82,6 +84,7 @@ async fn save(
     durability: Durability,
 ) -> Result<()> {
     let write = Write::local(Keyspace::Meta, key, [&[FORMAT], &parts.concat()[..]].concat());
-    let deadline = Instant::now() + WRITE_TIMEOUT;
+    let timeout = if durability == Durability::Synced { SYNCED_TIMEOUT } else { BUFFERED_TIMEOUT };
+    let deadline = Instant::now() + timeout;
     storage.write(vec![write], Condition::Always, durability, deadline).await.map(drop)
 }
