@@ -1,0 +1,319 @@
+//! The `text-index` actor.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use clewdb_protocol::{Error, Result};
+use metrics::{Counter, counter};
+use tokio::task::AbortHandle;
+use tokio::time::Instant;
+
+use super::intake::{self, Intake};
+use super::job::{self, Failure};
+use super::lexicon::{Definition, Definitions};
+use super::merge::{Merge, Pace};
+use super::segment::Segment;
+use super::view::{Index, Part, View};
+use super::{PATIENCE, Shared, recovery};
+use crate::storage::{Keyspace, Write};
+use crate::supervision::{Context, Reply, Worker};
+
+/// How long a change waits for others to share its segment. It is searchable meanwhile.
+const LINGER: Duration = Duration::from_millis(5);
+const QUIET_AFTER: Duration = Duration::from_secs(1);
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+const ERASURES: usize = 4096;
+
+pub(super) enum Message {
+    Alter(Definitions, Reply<()>),
+    /// The backlog has something that has lingered.
+    Due,
+    Quiet,
+    Damaged,
+    Took(Result<Intake, Failure>),
+    Merged(Result<(Merge, Part), Failure>),
+    Erased(Result<(), Failure>),
+    Rested(Lane),
+}
+
+/// The kinds of background work. One job of each kind runs at a time.
+#[derive(Clone, Copy)]
+pub(super) enum Lane {
+    Intake,
+    Merge,
+    Erasure,
+}
+
+/// The only writer of a collection's text view, and of its postings.
+///
+/// The view and the backlog outlive it, so a crash loses only the jobs under way: searches go on,
+/// and the next incarnation erases what those jobs wrote and does them again. A job that fails is
+/// shown in the status and tried again, and never crashes the actor.
+pub(super) struct Indexer {
+    shared: Arc<Shared>,
+    context: Context<Message>,
+    /// By lane: whether it has a job or is resting after a failure, and that failure.
+    taken: [bool; 3],
+    trouble: [Option<Error>; 3],
+    backlog: Watch,
+    /// Absorbing and building take turns, so that neither starves.
+    absorbed_last: bool,
+    pace: Pace,
+    quiet_timer: Option<AbortHandle>,
+    /// Keys that no view needs any more.
+    litter: Vec<Bytes>,
+    indexed: Counter,
+    merges: Counter,
+    damaged: Counter,
+}
+
+#[derive(PartialEq, Eq)]
+enum Watch {
+    Off,
+    Waiting,
+    Due,
+}
+
+impl Worker for Indexer {
+    type Message = Message;
+
+    async fn handle(&mut self, message: Message, _: &Context<Message>) -> Result<()> {
+        match message {
+            Message::Alter(definitions, reply) => {
+                self.publish(|view| alter(view, definitions));
+                reply.send(());
+            }
+            Message::Due => self.backlog = Watch::Due,
+            Message::Quiet => self.pace = Pace::Quiet,
+            Message::Damaged => {}
+            Message::Took(outcome) => {
+                let outcome = outcome.and_then(|intake| self.commit(intake));
+                self.end(Lane::Intake, outcome);
+            }
+            Message::Merged(outcome) => {
+                let outcome = outcome.map(|(merge, part)| self.commit_merge(merge, part));
+                self.end(Lane::Merge, outcome);
+            }
+            Message::Erased(outcome) => self.end(Lane::Erasure, outcome),
+            Message::Rested(lane) => self.taken[lane as usize] = false,
+        }
+        self.schedule();
+        Ok(())
+    }
+}
+
+impl Indexer {
+    pub(super) async fn recover(shared: Arc<Shared>, context: Context<Message>) -> Result<Self> {
+        let sweeping = Arc::clone(&shared);
+        let litter = job::blocking(move || recovery::litter(&sweeping)).await;
+        context.report_trouble(litter.as_ref().err());
+        context.spawn(watch_for_damage(Arc::clone(&shared), context.clone()));
+        let mut indexer = Self {
+            shared,
+            context,
+            taken: [false; 3],
+            trouble: Default::default(),
+            backlog: Watch::Off,
+            absorbed_last: false,
+            pace: Pace::Busy,
+            quiet_timer: None,
+            litter: litter.unwrap_or_default(),
+            indexed: counter!("clewdb_text_documents_indexed_total"),
+            merges: counter!("clewdb_text_merges_total"),
+            damaged: counter!("clewdb_text_damaged_segments_total"),
+        };
+        indexer.note_activity();
+        indexer.schedule();
+        Ok(indexer)
+    }
+
+    fn schedule(&mut self) {
+        if self.shared.view.load().values().any(Index::is_damaged) {
+            self.publish(|_| {});
+        }
+        let view = self.shared.view.load_full();
+        if !self.taken[Lane::Intake as usize] {
+            self.start_intake(&view);
+        }
+        if !self.taken[Lane::Merge as usize]
+            && let Some(merge) = view.values().find_map(|index| Merge::plan(index, self.pace))
+        {
+            // Taken now, while every source is sure to be there.
+            let snapshot = self.shared.storage.snapshot();
+            self.start(Lane::Merge, Message::Merged, move |shared, outlet| {
+                merge.write(shared.collection, &snapshot, outlet).map(|part| (merge, part))
+            });
+        }
+        if !self.taken[Lane::Erasure as usize] && !self.litter.is_empty() {
+            self.start_erasure();
+        }
+        if self.backlog == Watch::Off {
+            self.backlog = Watch::Waiting;
+            let (backlog, context) = (Arc::clone(&self.shared.backlog), self.context.clone());
+            self.context.spawn(async move {
+                backlog.changed().await;
+                tokio::time::sleep(LINGER).await;
+                context.notify(Message::Due);
+            });
+        }
+    }
+
+    fn start_intake(&mut self, view: &Arc<View>) {
+        if self.backlog == Watch::Due && self.shared.backlog.is_empty() {
+            self.backlog = Watch::Off;
+        }
+        let is_due = self.backlog == Watch::Due;
+        match view.values().find(|index| index.unbuilt.is_some()).cloned() {
+            Some(index) if self.absorbed_last || !is_due => {
+                self.absorbed_last = false;
+                self.start(Lane::Intake, Message::Took, move |shared, outlet| {
+                    intake::build(shared, &index, outlet)
+                });
+            }
+            _ if is_due => {
+                (self.absorbed_last, self.backlog) = (true, Watch::Off);
+                let view = Arc::clone(view);
+                self.start(Lane::Intake, Message::Took, move |shared, outlet| {
+                    intake::absorb(shared, &view, outlet)
+                });
+            }
+            _ => {}
+        }
+    }
+
+    fn start<T: Send + 'static>(
+        &mut self,
+        lane: Lane,
+        report: fn(Result<T, Failure>) -> Message,
+        work: impl FnOnce(&Shared, &mut job::Outlet) -> Result<T> + Send + 'static,
+    ) {
+        self.taken[lane as usize] = true;
+        let (shared, context) = (Arc::clone(&self.shared), self.context.clone());
+        self.context.spawn(async move {
+            let storage = shared.storage.clone();
+            context.notify(report(job::run(&storage, move |outlet| work(&shared, outlet)).await));
+        });
+    }
+
+    fn start_erasure(&mut self) {
+        self.taken[Lane::Erasure as usize] = true;
+        let litter: Vec<_> = self.litter.drain(..self.litter.len().min(ERASURES)).collect();
+        let (storage, context) = (self.shared.storage.clone(), self.context.clone());
+        self.context.spawn(async move {
+            let erasures = litter.iter().map(|key| Write::erase(Keyspace::Postings, key.clone()));
+            let erased = job::store(&storage, erasures.collect()).await;
+            context.notify(Message::Erased(erased.map_err(|cause| Failure { cause, litter })));
+        });
+    }
+
+    fn end(&mut self, lane: Lane, outcome: Result<(), Failure>) {
+        let cause = outcome.err().map(|Failure { cause, litter }| {
+            self.litter.extend(litter);
+            self.context.after(RETRY_AFTER, Message::Rested(lane));
+            cause
+        });
+        if let (Some(cause), None) = (&cause, &self.trouble[lane as usize]) {
+            tracing::warn!(actor = self.context.path(), %cause, "text indexing failed; retrying");
+        }
+        self.taken[lane as usize] = cause.is_some();
+        self.trouble[lane as usize] = cause;
+        self.context.report_trouble(self.trouble.iter().flatten().next());
+    }
+
+    fn commit(&mut self, Intake { updates, claim, unreadable }: Intake) -> Result<(), Failure> {
+        let added: Vec<_> = updates.iter().filter_map(|update| update.added.clone()).collect();
+        self.indexed.increment(added.iter().map(|part| u64::from(part.count())).sum());
+        self.publish_with(&added, |view| {
+            for update in updates {
+                if let Some(index) = find(view, &update.definition) {
+                    update.apply(index);
+                }
+            }
+        });
+        claim.iter().for_each(|claim| self.shared.backlog.absorbed(claim));
+        self.note_activity();
+        unreadable.map_or(Ok(()), |cause| Err(Failure { cause, litter: Vec::new() }))
+    }
+
+    fn commit_merge(&mut self, merge: Merge, part: Part) {
+        self.merges.increment(1);
+        self.publish_with(std::slice::from_ref(&part), |view| {
+            if let Some(index) = find(view, &merge.definition) {
+                merge.apply(part.clone(), index);
+            }
+        });
+    }
+
+    fn publish(&mut self, change: impl FnOnce(&mut View)) {
+        self.publish_with(&[], change);
+    }
+
+    /// Publishes a changed view. Segments, old or just `written`, that it lacks become litter.
+    fn publish_with(&mut self, written: &[Part], change: impl FnOnce(&mut View)) {
+        let before = self.shared.view.load_full();
+        let mut view = View::clone(&before);
+        change(&mut view);
+        view.values_mut().for_each(Index::prune);
+        let is_used = |segment: &Segment| view.values().any(|it| it.position(segment).is_some());
+        let known = before.values().flat_map(|index| &index.parts).chain(written);
+        for Part { segment, .. } in known.filter(|part| !is_used(&part.segment)) {
+            if segment.is_damaged() {
+                self.damaged.increment(1);
+                tracing::warn!(actor = self.context.path(), "{}", segment.name.damage());
+            }
+            self.litter.extend(segment.keys());
+            self.shared.cache.forget(segment.name, segment.term_pages());
+        }
+        self.shared.view.store(Arc::new(view));
+    }
+
+    fn note_activity(&mut self) {
+        self.pace = Pace::Busy;
+        let earlier = self.quiet_timer.replace(self.context.after(QUIET_AFTER, Message::Quiet));
+        earlier.iter().for_each(AbortHandle::abort);
+    }
+}
+
+/// The index that a job was started for, unless it has been dropped since.
+fn find<'a>(view: &'a mut View, definition: &Arc<Definition>) -> Option<&'a mut Index> {
+    view.values_mut().find(|index| Arc::ptr_eq(&index.definition, definition))
+}
+
+fn alter(view: &mut View, definitions: Definitions) {
+    let mut before = std::mem::take(view);
+    for (name, definition) in definitions {
+        let kept =
+            before.remove(&name).filter(|it| it.definition.fingerprint == definition.fingerprint);
+        view.insert(name, kept.unwrap_or_else(|| Index::unbuilt(definition)));
+    }
+}
+
+/// Wakes the actor when a search meets damage, and lets storage drop unreadable postings. Their
+/// segments are rebuilt when they are next read.
+async fn watch_for_damage(shared: Arc<Shared>, context: Context<Message>) {
+    let searches = async {
+        loop {
+            shared.damaged.notified().await;
+            context.notify(Message::Damaged);
+        }
+    };
+    let tables = async {
+        let mut changes = shared.storage.watch_damage();
+        loop {
+            let mut all_gone = true;
+            for damage in
+                shared.storage.damage().iter().filter(|it| it.keyspace == Keyspace::Postings)
+            {
+                let dropped = shared.storage.drop_damaged(damage.table, Instant::now() + PATIENCE);
+                all_gone &= dropped.await.is_ok();
+            }
+            if !all_gone {
+                tokio::time::sleep(RETRY_AFTER).await;
+            } else if changes.changed().await.is_err() {
+                return;
+            }
+        }
+    };
+    tokio::join!(searches, tables);
+}

@@ -1,0 +1,118 @@
+//! Pages of terms with their posting lists, and the cache of pages that have been checked.
+
+use std::sync::Arc;
+
+use bytes::BufMut;
+use clewdb_protocol::Result;
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
+
+use super::layout::{Reader, SegmentName, put_term};
+use super::postings::List;
+
+/// A longer list gets a page to itself.
+const PAGE_BYTES: usize = 8 << 10;
+
+/// Gathers the entries of one page.
+#[derive(Default)]
+pub(super) struct PageBuilder {
+    offsets: Vec<u32>,
+    entries: Vec<u8>,
+}
+
+impl PageBuilder {
+    pub(super) fn is_empty(&self) -> bool {
+        self.offsets.is_empty()
+    }
+
+    pub(super) fn has_room(&self, list: &[u8]) -> bool {
+        self.is_empty() || self.entries.len() + list.len() <= PAGE_BYTES
+    }
+
+    pub(super) fn push(&mut self, term: &[u8], list: &[u8]) {
+        self.offsets.push(self.entries.len() as u32);
+        put_term(&mut self.entries, term);
+        self.entries.put_slice(list);
+    }
+
+    pub(super) fn finish(self) -> Vec<u8> {
+        let mut body = Vec::with_capacity(4 + 4 * self.offsets.len() + self.entries.len());
+        body.put_u32_le(self.offsets.len() as u32);
+        self.offsets.iter().for_each(|&offset| body.put_u32_le(offset));
+        body.put_slice(&self.entries);
+        body
+    }
+}
+
+/// A page whose terms ascend and whose lists are all sound.
+#[derive(Clone)]
+pub(super) struct TermPage(Arc<[u8]>);
+
+impl TermPage {
+    pub(super) fn parse(body: &[u8], documents: u32) -> Option<Self> {
+        let (offsets, entries) = split(body)?;
+        let mut last: &[u8] = &[];
+        for offset in offsets {
+            let (term, rest) = entry(entries, offset)?;
+            (last < term && List::parse(rest)?.is_sound(documents)).then_some(())?;
+            last = term;
+        }
+        Some(Self(body.into()))
+    }
+
+    pub(super) fn get(&self, at: usize) -> Option<(&[u8], List<'_>)> {
+        let (offsets, entries) = split(&self.0)?;
+        let (term, rest) = entry(entries, offsets.get(at)?)?;
+        Some((term, List::parse(rest)?))
+    }
+
+    pub(super) fn position(&self, term: &[u8]) -> Option<usize> {
+        let (offsets, entries) = split(&self.0)?;
+        offsets.binary_search_by_key(&Some(term), |it| entry(entries, it).map(|it| it.0)).ok()
+    }
+}
+
+fn split(body: &[u8]) -> Option<(&[[u8; 4]], &[u8])> {
+    let mut reader = Reader(body);
+    let count = reader.u32()? as usize;
+    Some((reader.take(count.checked_mul(4)?)?.as_chunks().0, reader.0))
+}
+
+#[inline]
+fn entry<'a>(entries: &'a [u8], offset: &[u8; 4]) -> Option<(&'a [u8], &'a [u8])> {
+    let mut reader = Reader(entries.get(u32::from_le_bytes(*offset) as usize..)?);
+    Some((reader.term()?, reader.0))
+}
+
+/// The pages that searches have used lately. One serves all of a node's collections.
+#[derive(Clone)]
+pub struct PageCache(Arc<Cache<(SegmentName, u32), TermPage, Size>>);
+
+#[derive(Clone)]
+struct Size;
+
+impl<K> Weighter<K, TermPage> for Size {
+    fn weight(&self, _: &K, page: &TermPage) -> u64 {
+        const OVERHEAD: u64 = 128;
+        page.0.len() as u64 + OVERHEAD
+    }
+}
+
+impl PageCache {
+    pub fn new(bytes: usize) -> Self {
+        Self(Arc::new(Cache::with_weighter((bytes / PAGE_BYTES).max(1), bytes as u64, Size)))
+    }
+
+    pub(super) fn get_or_load(
+        &self,
+        key: (SegmentName, u32),
+        load: impl FnOnce() -> Result<TermPage>,
+    ) -> Result<TermPage> {
+        let load = || load().inspect(|page| self.0.insert(key, page.clone()));
+        self.0.get(&key).map_or_else(load, Ok)
+    }
+
+    pub(super) fn forget(&self, segment: SegmentName, pages: u32) {
+        (0..pages).for_each(|page| _ = self.0.remove(&(segment, page)));
+    }
+}

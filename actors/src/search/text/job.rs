@@ -1,0 +1,84 @@
+//! Runs segment writers off the tokio workers, and carries what they write to storage.
+//!
+//! A job reaches storage only through a task of the actor, so it stops at its next write once that
+//! actor has been killed.
+
+use bytes::Bytes;
+use clewdb_protocol::{Durability, Error, Result};
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+
+use super::PATIENCE;
+use crate::storage::{Condition, Storage, Write};
+
+const BATCH_BYTES: usize = 1 << 20;
+const BATCHES_IN_FLIGHT: usize = 4;
+
+/// Where a job puts its records.
+pub(super) struct Outlet {
+    sender: mpsc::Sender<Vec<Write>>,
+    batch: Vec<Write>,
+    bytes: usize,
+}
+
+/// A job's error, and the keys that it may have written.
+pub(super) struct Failure {
+    pub(super) cause: Error,
+    pub(super) litter: Vec<Bytes>,
+}
+
+impl Outlet {
+    pub(super) fn put(&mut self, write: Write) -> Result<()> {
+        self.bytes += write.record.value.as_ref().map_or(0, Bytes::len);
+        self.batch.push(write);
+        if self.bytes >= BATCH_BYTES { self.flush() } else { Ok(()) }
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.bytes = 0;
+        let batch = std::mem::take(&mut self.batch);
+        if batch.is_empty() {
+            return Ok(());
+        }
+        self.sender.blocking_send(batch).map_err(|_| Error::unavailable("the job was abandoned"))
+    }
+}
+
+/// Returns once the job has ended and all that it wrote can be read.
+pub(super) async fn run<T: Send + 'static>(
+    storage: &Storage,
+    job: impl FnOnce(&mut Outlet) -> Result<T> + Send + 'static,
+) -> Result<T, Failure> {
+    let (sender, mut batches) = mpsc::channel(BATCHES_IN_FLIGHT);
+    let working = blocking(move || {
+        let mut outlet = Outlet { sender, batch: Vec::new(), bytes: 0 };
+        job(&mut outlet).and_then(|output| outlet.flush().map(|()| output))
+    });
+    let mut litter = Vec::new();
+    let keys = &mut litter;
+    let storing = async move {
+        while let Some(batch) = batches.recv().await {
+            keys.extend(batch.iter().map(|write| write.key.clone()));
+            store(storage, batch).await?;
+        }
+        Ok(())
+    };
+    let (stored, output) = tokio::join!(storing, working);
+    stored.and(output).map_err(|cause| Failure { cause, litter })
+}
+
+/// Nothing here needs a sync: what a power cut loses is made again from the documents.
+pub(super) async fn store(storage: &Storage, writes: Vec<Write>) -> Result<()> {
+    let deadline = Instant::now() + PATIENCE;
+    storage.write(writes, Condition::Always, Durability::Buffered, deadline).await.map(drop)
+}
+
+/// The job's panic is the caller's.
+pub(super) async fn blocking<T: Send + 'static>(
+    job: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    tokio::task::spawn_blocking(job).await.unwrap_or_else(|ended| match ended.try_into_panic() {
+        Ok(panic) => std::panic::resume_unwind(panic),
+        Err(_) => Err(Error::unavailable("the runtime is shutting down")),
+    })
+}
