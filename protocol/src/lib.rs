@@ -27,7 +27,7 @@ pub mod trust;
 pub mod version;
 
 pub use bytes::Bytes;
-pub use client::Client;
+pub use client::{Client, ToAddrs};
 #[doc(hidden)]
 pub use database::Backend;
 pub use database::{Collection, Database, Documents, Scan, Snapshot, Transaction};

@@ -1,57 +1,98 @@
-//! The node's QUIC port.
-#![expect(unused_variables, reason = "the bodies follow")]
+//! The node's QUIC port, under supervision.
+//!
+//! The socket belongs to the [`Edge`] and not to an actor, so it stays bound through their crashes.
+
+mod actor;
+#[cfg(test)]
+mod tests;
 
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 
 use clewdb_actors::supervision::Supervisor;
 use clewdb_protocol::admin::{IssuedToken, Role};
+use clewdb_protocol::net::Transport;
 pub use clewdb_protocol::net::{Config, Service, SessionId};
 use clewdb_protocol::peer::{Network, NodeId, Peer, PeerHandler};
 use clewdb_protocol::trust::KeyStore;
 use clewdb_protocol::{Error, Result};
 use tokio::time::Instant;
 
+/// Where a node meets its peers and its clients. Clones are the same edge.
 #[derive(Clone)]
-pub struct Edge(SocketAddr, Arc<dyn Network>);
+pub struct Edge {
+    transport: Transport,
+    /// Weak, because the service holds the edge. The actors keep both alive until they stop.
+    served: Arc<OnceLock<Served>>,
+}
+
+type Served = (Weak<dyn PeerHandler>, Weak<dyn Service>);
 
 impl Edge {
+    /// Binds the UDP port. Calls on the [network](Self::network) wait for [`start`](Self::start).
     pub async fn bind(listen: &str, node: NodeId, keys: KeyStore, config: Config) -> Result<Self> {
-        Err(Error::unsupported("not built yet"))
+        let transport = Transport::bind(listen, node, keys, config).await?;
+        Ok(Self { transport, served: Arc::default() })
     }
 
     pub fn local_addr(&self) -> SocketAddr {
-        self.0
+        self.transport.local_addr()
     }
 
     pub fn network(&self) -> Arc<dyn Network> {
-        Arc::clone(&self.1)
+        Arc::new(self.transport.clone())
     }
 
+    /// Adds the two actors to the `edge` supervisor.
+    ///
+    /// - `peer-links` owns the connections to other nodes. A crash ends them: calls under way get
+    ///   `OutcomeUnknown`, and the next ones dial again.
+    /// - `quic-listener` accepts connections and owns those of clients. A crash ends these with their
+    ///   snapshots, and clients reconnect. Callers that arrive meanwhile wait.
+    ///
+    /// The listener is added last and so stops first, while its requests can still reach peers.
     pub async fn start(
         &self,
         edge: &Supervisor,
         peers: Arc<dyn PeerHandler>,
         service: Arc<dyn Service>,
     ) -> Result<()> {
-        Ok(())
+        let served = (Arc::downgrade(&peers), Arc::downgrade(&service));
+        self.served.set(served).map_err(|_| Error::conflict("the edge has been started before"))?;
+        let (transport, handler) = (self.transport.clone(), Arc::clone(&peers));
+        let keep_links = move |stop| transport.clone().keep_links(Arc::clone(&handler), stop);
+        actor::supervise(edge, "peer-links", keep_links).await?;
+        let transport = self.transport.clone();
+        let listen =
+            move |stop| transport.clone().listen(Arc::clone(&peers), Arc::clone(&service), stop);
+        actor::supervise(edge, "quic-listener", listen).await
     }
 
+    /// Whether the holder of `token` may, at this moment, do what needs `role`.
     pub fn authorize(&self, token: &str, role: Role) -> Result<()> {
-        Err(Error::unsupported("not built yet"))
+        let served = self.served.get();
+        let (peers, service) = served
+            .and_then(|(peers, service)| peers.upgrade().zip(service.upgrade()))
+            .ok_or_else(|| Error::unavailable("the node is starting or stopping; retry later"))?;
+        self.transport.authorize(&*peers, &*service, token, role).map(|_| ())
     }
 
+    /// Brings in a new cluster key here and on the named `others`, which must all be up.
     pub async fn rotate_key(
         &self,
         others: &[(String, Peer)],
         deadline: Instant,
     ) -> Result<IssuedToken> {
-        Err(Error::unsupported("not built yet"))
+        self.transport.rotate_key(others, deadline).await
     }
 
+    /// Retires the older keys here and on the named `others`, which must all be up.
     pub async fn retire_keys(&self, others: &[(String, Peer)], deadline: Instant) -> Result<()> {
-        Err(Error::unsupported("not built yet"))
+        self.transport.retire_keys(others, deadline).await
     }
 
-    pub async fn close(&self) {}
+    /// Frees the port. Call it after the supervision tree has stopped.
+    pub async fn close(&self) {
+        self.transport.close().await;
+    }
 }

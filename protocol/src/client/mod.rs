@@ -1,26 +1,71 @@
 //! The remote client.
-#![expect(unused_variables, reason = "the bodies follow")]
 
-use crate::{Database, Error, Result};
+mod addrs;
+mod clock;
+mod connection;
+mod pool;
+mod remote;
 
-/// A connection to a cluster.
-#[derive(Clone, Debug)]
-pub struct Client(Database);
+use std::ops::Deref;
+use std::sync::Arc;
 
-impl Client {
-    /// Connects.
-    pub async fn connect<A>(addrs: A, token: impl AsRef<str>) -> Result<Self> {
-        Err(Error::unsupported("not built yet"))
-    }
+pub use addrs::ToAddrs;
+use pool::Pool;
+use remote::Remote;
 
-    /// Closes.
-    pub async fn close(self) {}
+use crate::{Database, Result};
+
+/// A connection to a cluster. It dereferences to [`Database`], which has the operations.
+///
+/// Clones are cheap and share the connection, which carries thousands of requests at once. The
+/// client learns the other nodes, moves to one of them when its own fails, and repeats the requests
+/// that are safe to repeat. Its writes take effect in the order in which they were awaited.
+///
+/// ```no_run
+/// # async fn example(token: &str) -> clewdb_protocol::Result<()> {
+/// let db = clewdb_protocol::Client::connect(["db1:7433", "db2:7433"], token).await?;
+/// db.put("user:1", "Ada").await?;
+/// assert_eq!(db.get("user:1").await?.as_deref(), Some(&b"Ada"[..]));
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone)]
+pub struct Client {
+    database: Database,
+    pool: Arc<Pool>,
 }
 
-impl std::ops::Deref for Client {
+impl Client {
+    /// Connects to the first of `addrs` that answers. It needs a tokio runtime with I/O and time.
+    ///
+    /// # Errors
+    /// `Unauthorized` if the token is malformed, expired, revoked or of another cluster,
+    /// `Unavailable` if no node answers within about three seconds, `Overloaded` if the node has all
+    /// the connections it takes, and `Invalid` for a malformed address.
+    pub async fn connect(addrs: impl ToAddrs, token: impl AsRef<str>) -> Result<Self> {
+        let pool = Pool::connect(addrs::list(&addrs)?, token.as_ref().parse()?).await?;
+        Ok(Self { database: Database::new(Arc::new(Remote::new(Arc::clone(&pool)))), pool })
+    }
+
+    /// Closes the connection, for all clones. Requests under way fail.
+    ///
+    /// Dropping the last handle does the same, but a program that exits straight afterwards leaves
+    /// the node to find out by a timeout.
+    pub async fn close(self) {
+        self.pool.close().await;
+    }
+}
+
+impl Deref for Client {
     type Target = Database;
 
     fn deref(&self) -> &Database {
-        &self.0
+        &self.database
+    }
+}
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Client").finish_non_exhaustive()
     }
 }

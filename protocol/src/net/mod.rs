@@ -1,7 +1,24 @@
-//! The QUIC transport.
+//! The QUIC transport, for clients and between nodes.
+//!
+//! A [`link`] carries requests and replies over one connection, in both directions. A node's
+//! [`Transport`] accepts connections, keeps one link to each peer, and gives each client a session.
 
+mod budget;
 mod config;
+pub(crate) mod dial;
+mod frame;
+pub(crate) mod link;
+mod listener;
+pub(crate) mod message;
+mod peers;
+pub(crate) mod quic;
+mod rotation;
 mod service;
+mod session;
+#[cfg(test)]
+mod tests;
+mod transport;
 
 pub use config::Config;
 pub use service::{Service, SessionId};
+pub use transport::Transport;

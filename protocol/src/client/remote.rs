@@ -1,0 +1,253 @@
+//! Performs a client's requests: chooses the node, stamps writes, and decides what to repeat.
+//!
+//! A request is repeated only if it cannot have been applied, or if applying it twice is the same as
+//! once. After an attempt that may have been applied, no error but `OutcomeUnknown` is reported.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::connection::{Connection, Failure};
+use super::pool::{Pool, Target};
+use crate::net::link::OnSilence;
+use crate::net::message::{ClientMessage, NodeMessage};
+use crate::peer::Class;
+use crate::request::{
+    CollectionRequest, MAX_TIMEOUT, Options, Page, Request, Response, SnapshotId,
+};
+use crate::version::HybridTime;
+use crate::{Backend, Bytes, Error, ErrorKind, Result, codec};
+
+/// How long a request is repeated after its first failure, unless the node is only overloaded.
+const PATIENCE: Duration = Duration::from_millis(2_500);
+const FIRST_PAUSE: Duration = Duration::from_millis(4);
+const LONGEST_PAUSE: Duration = Duration::from_millis(400);
+
+pub(super) struct Remote {
+    pool: Arc<Pool>,
+    snapshots: Mutex<Snapshots>,
+}
+
+/// The ids that callers hold are the client's own, since those of two connections may collide.
+#[derive(Default)]
+struct Snapshots {
+    last: u64,
+    open: HashMap<SnapshotId, (Arc<Connection>, SnapshotId)>,
+}
+
+/// One request, over all its attempts.
+struct Exchange {
+    request: Request,
+    options: Options,
+    deadline: Instant,
+    target: Target,
+    /// The connection that holds the request's snapshot.
+    pinned: Option<Arc<Connection>>,
+    /// Why an earlier attempt of a write may have been applied.
+    doubt: Option<Error>,
+    failing_since: Option<Instant>,
+    pause: Duration,
+}
+
+impl Remote {
+    pub(super) fn new(pool: Arc<Pool>) -> Self {
+        Self { pool, snapshots: Mutex::default() }
+    }
+
+    async fn perform(&self, mut request: Request, options: Options) -> Result<Response> {
+        let pinned = snapshot_of(&mut request).map(|id| self.resolve(id)).transpose()?;
+        let local = matches!(&request, Request::Admin(request) if request.is_local());
+        let mut exchange = Exchange {
+            request,
+            options,
+            deadline: Instant::now() + options.timeout.min(MAX_TIMEOUT),
+            target: if local { Target::Home } else { Target::Any },
+            pinned,
+            doubt: None,
+            failing_since: None,
+            pause: Duration::ZERO,
+        };
+        loop {
+            let error = match self.attempt(&mut exchange).await {
+                Ok(response) => return Ok(response),
+                Err(error) => error,
+            };
+            let pause = exchange.next_pause(error)?;
+            if !pause.is_zero() {
+                Box::pin(sleep(pause)).await;
+            }
+        }
+    }
+
+    async fn attempt(&self, exchange: &mut Exchange) -> Result<Response> {
+        let connection = match &exchange.pinned {
+            Some(connection) if connection.link.is_draining() => return Err(snapshot_lost()),
+            Some(connection) => Arc::clone(connection),
+            None => match self.pool.ready(exchange.target) {
+                Some(connection) => connection,
+                None => Box::pin(self.reconnect(exchange)).await?,
+            },
+        };
+        let lone = self.pool.is_lone();
+        let mut after = HybridTime::default();
+        if !exchange.request.is_read() {
+            let mut clock = self.pool.clock.lock();
+            // The clock has disowned a stamp that came from a node far ahead.
+            exchange
+                .options
+                .stamp
+                .take_if(|stamp| stamp.time > clock.last() && exchange.doubt.is_none());
+            if !lone && exchange.options.stamp.is_none() && exchange.request.takes_stamp() {
+                exchange.options.stamp = clock.stamp(Instant::now());
+            }
+            after = clock.last();
+        }
+        let movable = !lone && exchange.pinned.is_none() && exchange.target == Target::Any;
+        let repeatable = exchange.pinned.is_none() && exchange.is_repeatable();
+        let on_silence = if repeatable { OnSilence::GiveUp } else { OnSilence::Wait };
+        let body = encode(&exchange.request, exchange.options, after)?;
+        let class = class_of(&exchange.request);
+        let error = match connection.ask(class, body, exchange.deadline, on_silence).await {
+            Ok(NodeMessage::Read(response)) => return Ok(self.adopt_snapshot(response, connection)),
+            Ok(NodeMessage::Written(response, time)) => {
+                let stamped = exchange.options.stamp.map(|stamp| stamp.time);
+                self.pool.clock.lock().acknowledge(time.max(stamped).unwrap_or_default());
+                return Ok(response);
+            }
+            Ok(NodeMessage::Topology(topology)) => {
+                self.pool.learn(topology);
+                return Err(Error::unavailable("the ring has changed; retry"));
+            }
+            Err(Failure::Error(error)) => error,
+            Err(Failure::Lost(why)) if exchange.request.is_read() => {
+                Error::unavailable(format!("{why}; retry later"))
+            }
+            Err(Failure::Lost(why)) => {
+                Error::outcome_unknown(format!("{why}; the request may have been applied"))
+            }
+        };
+        if exchange.pinned.is_some() && error.is_retryable() && connection.link.is_draining() {
+            return Err(snapshot_lost());
+        }
+        let node_failed =
+            matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::OutcomeUnknown);
+        // A caller's own short deadline is no reason to move everyone else.
+        if movable && node_failed && Instant::now() < exchange.deadline {
+            self.pool.avoid(&connection);
+        }
+        Err(error)
+    }
+
+    async fn reconnect(&self, exchange: &mut Exchange) -> Result<Arc<Connection>> {
+        let started = Instant::now();
+        let found = timeout_at(exchange.deadline, self.pool.search(exchange.target)).await;
+        let late = || Error::unavailable("no node could be reached before the deadline");
+        found.unwrap_or_else(|_| Err(late())).inspect_err(|_| {
+            exchange.failing_since.get_or_insert(started);
+        })
+    }
+
+    /// Replaces the caller's snapshot id by the node's, and gives the connection that holds it.
+    fn resolve(&self, id: &mut SnapshotId) -> Result<Arc<Connection>> {
+        let held = self.snapshots.lock().open.get(id).cloned();
+        let (connection, remote) = held.ok_or_else(snapshot_lost)?;
+        *id = remote;
+        Ok(connection)
+    }
+
+    fn adopt_snapshot(&self, mut response: Response, connection: Arc<Connection>) -> Response {
+        if let Response::Snapshot(id) | Response::Page(Page { pinned: Some(id), .. }) =
+            &mut response
+        {
+            let mut snapshots = self.snapshots.lock();
+            snapshots.last += 1;
+            let own = SnapshotId(snapshots.last);
+            snapshots.open.insert(own, (connection, std::mem::replace(id, own)));
+        }
+        response
+    }
+}
+
+impl Backend for Remote {
+    fn call(&self, request: Request, options: Options) -> BoxFuture<'_, Result<Response>> {
+        Box::pin(self.perform(request, options))
+    }
+
+    fn release(&self, snapshot: SnapshotId) {
+        let Some((connection, id)) = self.snapshots.lock().open.remove(&snapshot) else { return };
+        let request = Request::ReleaseSnapshot(id);
+        if let Ok(body) = encode(&request, Options::default(), HybridTime::default()) {
+            connection.link.notify(Class::Quorum, body);
+        }
+    }
+}
+
+impl Exchange {
+    /// Whether applying it twice is the same as applying it once.
+    fn is_repeatable(&self) -> bool {
+        self.request.is_read() || (self.options.stamp.is_some() && self.request.takes_stamp())
+    }
+
+    /// How long to wait before the next attempt, or the error with which the request ends.
+    fn next_pause(&mut self, mut error: Error) -> Result<Duration> {
+        let now = Instant::now();
+        if error.kind() == ErrorKind::OutcomeUnknown {
+            if self.request.is_read() {
+                error = Error::unavailable(error.message());
+            } else {
+                self.doubt = Some(error.clone());
+            }
+        }
+        let worth_repeating = match error.kind() {
+            ErrorKind::Overloaded => true,
+            ErrorKind::OutcomeUnknown if !self.is_repeatable() => false,
+            ErrorKind::Unavailable | ErrorKind::OutcomeUnknown => {
+                now < *self.failing_since.get_or_insert(now) + PATIENCE
+            }
+            _ => false,
+        };
+        let pause = self.pause.mul_f32(rand::random_range(0.5..1.0));
+        self.pause = (self.pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
+        if worth_repeating && now + pause + FIRST_PAUSE < self.deadline {
+            return Ok(pause);
+        }
+        Err(match self.doubt.take() {
+            Some(doubt) if doubt != error => {
+                Error::outcome_unknown(format!("{doubt} (repeating it failed: {error})"))
+            }
+            _ => error,
+        })
+    }
+}
+
+fn encode(request: &Request, options: Options, after: HybridTime) -> Result<Bytes> {
+    let Options { consistency, durability, stamp, .. } = options;
+    codec::encode(&ClientMessage::Request { consistency, durability, stamp, after, request })
+}
+
+fn snapshot_of(request: &mut Request) -> Option<&mut SnapshotId> {
+    match request {
+        Request::Get { snapshot, .. }
+        | Request::GetMany { snapshot, .. }
+        | Request::Scan { snapshot, .. } => snapshot.as_mut(),
+        Request::Commit { snapshot, .. } | Request::ReleaseSnapshot(snapshot) => Some(snapshot),
+        _ => None,
+    }
+}
+
+fn snapshot_lost() -> Error {
+    Error::not_found("the snapshot ended with its connection; start again with a new one")
+}
+
+fn class_of(request: &Request) -> Class {
+    use CollectionRequest::{Browse, Count, Search, Upsert};
+    match request {
+        Request::Collection(_, Search(_) | Count(_)) => Class::Search,
+        Request::Scan { .. } | Request::Collection(_, Browse { .. } | Upsert(_)) => Class::Bulk,
+        _ => Class::Quorum,
+    }
+}

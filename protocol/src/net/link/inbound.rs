@@ -1,0 +1,223 @@
+//! Reads one stream of a link: hands replies to their callers, and answers requests.
+//!
+//! The requests of a lane run inside its task. One that is ready at once is answered before the next
+//! is read, with no task or timer of its own.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use quinn::RecvStream;
+use tokio::task::coop::consume_budget;
+use tokio::time::{Instant, timeout_at};
+
+use super::lane::Backlog;
+use super::{CallError, Link};
+use crate::net::budget::Charge;
+use crate::net::frame::{self, FrameReader, HEADER_BYTES, Header, Kind, Preface};
+use crate::peer::Class;
+use crate::{Error, Result, codec};
+
+/// No more requests are read from a lane while this much of its replies is unsent.
+const REPLY_BACKLOG: Backlog = Backlog { small: 256 << 10, large: 16 << 20 };
+/// A reply up to this size fits in what its request was charged.
+const PREPAID_BYTES: usize = crate::net::budget::REQUEST_OVERHEAD;
+/// How long past its deadline a request may run before it is dropped.
+const OVERRUN: Duration = Duration::from_secs(1);
+
+pub(crate) struct Answer {
+    pub(crate) result: Result<Bytes>,
+    /// Whether `Overloaded` may be sent instead when there is no memory to hold the reply.
+    pub(crate) expendable: bool,
+}
+
+impl From<Error> for Answer {
+    fn from(error: Error) -> Self {
+        Self { result: Err(error), expendable: false }
+    }
+}
+
+/// Answers the other side's requests.
+pub(crate) trait Responder: Send + Sync + 'static {
+    fn respond(
+        &self,
+        class: Class,
+        body: Bytes,
+        deadline: Instant,
+    ) -> impl Future<Output = Answer> + Send;
+
+    /// Hears that a request was answered with `Overloaded`.
+    fn refused(&self) {}
+}
+
+/// The responder of a client.
+pub(crate) struct NoService;
+
+impl Responder for NoService {
+    async fn respond(&self, _: Class, _: Bytes, _: Instant) -> Answer {
+        Error::unsupported("a client takes no requests").into()
+    }
+}
+
+type Reader = FrameReader<RecvStream>;
+
+pub(super) async fn read<R: Responder>(link: Arc<Link>, responder: Arc<R>, stream: RecvStream) {
+    let mut reader = FrameReader::new(stream);
+    let read = async {
+        let Some(Preface { class, replies, large }) = reader.preface().await? else {
+            return Ok(());
+        };
+        let requests = Requests { link: &link, responder: &*responder, class };
+        match (replies, large) {
+            (true, false) => read_replies(&link, reader).await,
+            (true, true) => read_large_reply(&link, reader).await,
+            (false, false) => requests.read_lane(reader).await,
+            (false, true) => requests.read_large(reader).await,
+        }
+    };
+    if let Err(error) = read.await {
+        tracing::debug!(%error, from = %link.connection.remote_address(), "closing a connection");
+        link.close(error.message());
+    }
+}
+
+async fn read_replies(link: &Link, mut reader: Reader) -> Result<()> {
+    while let Some((header, body)) = reader.small().await? {
+        deliver(link, header, body)?;
+        consume_budget().await;
+    }
+    Ok(())
+}
+
+async fn read_large_reply(link: &Link, mut reader: Reader) -> Result<()> {
+    let Some(header) = reader.large_header().await? else { return Ok(()) };
+    frame::check_length(header.length)?;
+    if !link.calls.lock().contains(header.id) {
+        return Ok(());
+    }
+    match reader.large_body(header.length).await {
+        Some(body) => deliver(link, header, body)?,
+        None => link.complete(header.id, Err(CallError::Lost("the reply broke off".into()))),
+    }
+    Ok(())
+}
+
+fn deliver(link: &Link, header: Header, body: Bytes) -> Result<()> {
+    let outcome = match header.kind {
+        Kind::Reply => Ok(body),
+        Kind::Failure => Err(CallError::Failed(codec::decode(&body)?)),
+        other => return Err(misplaced(other)),
+    };
+    link.complete(header.id, outcome);
+    Ok(())
+}
+
+fn misplaced(kind: Kind) -> Error {
+    Error::invalid(format!("a {kind:?} frame came on the wrong stream"))
+}
+
+struct Requests<'a, R> {
+    link: &'a Link,
+    responder: &'a R,
+    class: Class,
+}
+
+impl<R: Responder> Requests<'_, R> {
+    async fn read_lane(&self, mut reader: Reader) -> Result<()> {
+        let replies = &self.link.channel(self.class).replies;
+        let mut running = FuturesUnordered::new();
+        loop {
+            let next = async {
+                consume_budget().await;
+                replies.wait_until_under(REPLY_BACKLOG).await;
+                reader.small().await
+            };
+            let frame = tokio::select! {
+                biased;
+                Some(()) = running.next() => continue,
+                frame = next => frame?,
+            };
+            let Some((header, body)) = frame else { break };
+            match header.kind {
+                Kind::Request | Kind::Notice => {
+                    if let Some(charge) = self.admit(header) {
+                        running.push(self.answer(header, body, Instant::now(), charge));
+                    }
+                }
+                Kind::Stopping => self.link.other_side_stopping.store(true, Relaxed),
+                Kind::Drain => self.link.drain(),
+                Kind::Drained => {
+                    self.link.other_side_drained.store(true, Relaxed);
+                    self.link.attention.notify_one();
+                }
+                other => return Err(misplaced(other)),
+            }
+        }
+        running.collect::<()>().await;
+        Ok(())
+    }
+
+    async fn read_large(&self, mut reader: Reader) -> Result<()> {
+        let Some(header) = reader.large_header().await? else { return Ok(()) };
+        if !matches!(header.kind, Kind::Request | Kind::Notice) {
+            return Err(misplaced(header.kind));
+        }
+        let arrived = Instant::now();
+        let Some(charge) = self.admit(header) else { return Ok(()) };
+        match timeout_at(arrived + header.timeout, reader.large_body(header.length)).await {
+            Ok(Some(body)) => self.answer(header, body, arrived, charge).await,
+            _ => {
+                self.reply(header, Error::unavailable("the request did not arrive in time").into())
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes room for a request, or answers it with the reason why not.
+    fn admit(&self, request: Header) -> Option<Charge> {
+        let Header { length, .. } = request;
+        let budget = &self.link.channel(self.class).budget;
+        let charge = frame::check_length(length)
+            .and_then(|()| budget.admit(length).ok_or_else(|| self.overloaded()));
+        charge.map_err(|error| self.reply(request, error.into())).ok()
+    }
+
+    async fn answer(&self, request: Header, body: Bytes, arrived: Instant, charge: Charge) {
+        let deadline = arrived + request.timeout;
+        let respond = AssertUnwindSafe(self.responder.respond(self.class, body, deadline));
+        let answer = match timeout_at(deadline + OVERRUN, respond.catch_unwind()).await {
+            Ok(Ok(answer)) => answer,
+            Ok(Err(_)) => Error::outcome_unknown("the request made the node panic").into(),
+            Err(_) => Error::outcome_unknown("the request ran past its deadline").into(),
+        };
+        drop(charge);
+        self.reply(request, answer);
+    }
+
+    fn reply(&self, request: Header, Answer { result, expendable }: Answer) {
+        if request.kind == Kind::Notice {
+            return;
+        }
+        let channel = self.link.channel(self.class);
+        let result = result.and_then(|body| frame::check_length(body.len()).map(|()| body));
+        let (kind, body) = match result {
+            Ok(body) => (Kind::Reply, body),
+            Err(error) => (Kind::Failure, codec::encode(&error).unwrap_or_default()),
+        };
+        let (charge, had_room) = channel.budget.take(body.len(), HEADER_BYTES);
+        if !had_room && expendable && body.len() > PREPAID_BYTES {
+            drop(charge);
+            return self.reply(request, self.overloaded().into());
+        }
+        channel.replies.push(Header::new(kind, request.id, &body), body, Some(charge));
+    }
+
+    fn overloaded(&self) -> Error {
+        self.responder.refused();
+        Error::overloaded("the node has too many requests under way; slow down and retry")
+    }
+}

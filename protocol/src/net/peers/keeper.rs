@@ -1,0 +1,174 @@
+//! Runs the dials and the links, and passes peers' messages to the handler.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use metrics::{Counter, Gauge, counter, gauge};
+use quinn::Connection;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use super::{Introduction, Jobs};
+use crate::net::budget::Budget;
+use crate::net::frame::SMALL_BYTES;
+use crate::net::link::{Answer, CLASS_BUDGET, Link, Responder};
+use crate::net::message::{Caller, Hello};
+use crate::net::quic::{self, Tasks};
+use crate::net::{Transport, dial, rotation};
+use crate::peer::{Class, NodeId, PeerHandler};
+use crate::{Error, ErrorKind, Result};
+
+/// How often a dial starts afresh, and so how soon a node that comes back is found.
+const RENEWAL: Duration = Duration::from_millis(250);
+
+#[derive(Clone)]
+struct Keeper {
+    transport: Transport,
+    handler: Arc<dyn PeerHandler>,
+    stop: CancellationToken,
+}
+
+impl Transport {
+    /// Makes and serves the links to other nodes. After `stop` it lets their requests finish, and
+    /// returns. Dropping it ends the links at once, and callers wait for its next run.
+    pub async fn keep_links(self, handler: Arc<dyn PeerHandler>, stop: CancellationToken) {
+        let (peers, mut tasks) = (&self.0.peers, Tasks::new(&self.0.tracker));
+        let keeper = Keeper { transport: self.clone(), handler, stop };
+        peers.update(|table| table.closed = self.endpoint().is_none());
+        loop {
+            let Jobs { dials, accepted } = std::mem::take(&mut *peers.jobs.lock());
+            for addr in dials {
+                let dial = Dial { transport: self.clone(), addr, outcome: None };
+                tasks.spawn(keeper.clone().dial_and_serve(dial));
+            }
+            for (connection, introduction) in accepted {
+                tasks.spawn(keeper.clone().serve(connection, introduction, None));
+            }
+            let next = keeper.stop.run_until_cancelled(peers.job_ready.notified());
+            if tasks.alongside(next).await.is_none() {
+                break;
+            }
+        }
+        peers.close();
+        tasks.finish().await;
+    }
+}
+
+/// The duty to tell the table how a dial ended, even if its task is dropped.
+struct Dial {
+    transport: Transport,
+    addr: Arc<str>,
+    outcome: Option<Result<NodeId>>,
+}
+
+impl Drop for Dial {
+    fn drop(&mut self) {
+        self.transport.0.peers.update(|table| table.dialled(&self.addr, self.outcome.take()));
+    }
+}
+
+impl Keeper {
+    async fn dial_and_serve(self, mut dial: Dial) {
+        match self.stop.run_until_cancelled(self.connect(&dial.addr)).await {
+            Some(Ok((connection, introduction))) => {
+                dial.outcome = Some(Ok(introduction.remote.node));
+                self.serve(connection, introduction, Some(dial)).await;
+            }
+            Some(Err(error)) => {
+                tracing::debug!(addr = ?dial.addr, %error, "cannot reach a peer");
+                dial.outcome = Some(Err(error));
+            }
+            None => {}
+        }
+    }
+
+    async fn connect(&self, addr: &str) -> Result<(Connection, Introduction)> {
+        let mut failure = Error::unavailable("this node is stopping");
+        let Some(endpoint) = self.transport.endpoint() else { return Err(failure) };
+        let own = self.transport.0.own;
+        let hello = Hello::new(self.handler.cluster(), Caller::Node(own));
+        for dialer in &self.transport.0.keys.credentials().dialers {
+            let config = quic::client_config(dialer);
+            let connect = |target| {
+                let attempt = endpoint.connect_with(config.clone(), target, &dialer.server_name);
+                attempt.map_err(|cause| cause.to_string())
+            };
+            match dial::dial(addr, &hello, RENEWAL, connect).await {
+                Ok((connection, welcome)) => {
+                    let (remote, cluster) = (welcome.from, welcome.cluster.or(hello.cluster));
+                    let introduction =
+                        Introduction { remote, dialler: own.node, key: dialer.key, cluster };
+                    return Ok((connection, introduction));
+                }
+                Err(error) if error.kind() == ErrorKind::Unauthorized => failure = error,
+                Err(error) => return Err(error),
+            }
+        }
+        Err(failure)
+    }
+
+    async fn serve(self, connection: Connection, introduction: Introduction, dial: Option<Dial>) {
+        let shared = &self.transport.0;
+        let budget =
+            |class| Budget::new(CLASS_BUDGET, shared.peers.budgets[class as usize].clone());
+        let link = Link::new(connection, budget);
+        shared.peers.update(|table| table.insert(&link, introduction));
+        drop(dial);
+        let open = gauge!("clewdb_quic_connections", "caller" => "node");
+        open.increment(1);
+        let refused = counter!("clewdb_quic_overloaded_total", "caller" => "node");
+        let responder = PeerResponder { keeper: self.clone(), introduction, open, refused };
+        let check = || {
+            self.check_key(&introduction)?;
+            // Two nodes that met before either was in a cluster may since have joined different ones.
+            match self.handler.cluster() {
+                Some(own) if introduction.cluster != Some(own) => {
+                    Err(Error::unavailable("this node has joined a cluster; connect again"))
+                }
+                _ => Ok(()),
+            }
+        };
+        link.run_while(responder, &shared.tracker, &self.stop, check).await;
+    }
+
+    fn check_key(&self, introduction: &Introduction) -> Result<()> {
+        if self.transport.0.keys.trusts(introduction.key) {
+            return Ok(());
+        }
+        Err(Error::unavailable("the connection's cluster key has been retired; connect again"))
+    }
+}
+
+struct PeerResponder {
+    keeper: Keeper,
+    introduction: Introduction,
+    open: Gauge,
+    refused: Counter,
+}
+
+impl Responder for PeerResponder {
+    async fn respond(&self, class: Class, body: Bytes, deadline: Instant) -> Answer {
+        let Keeper { transport, handler, .. } = &self.keeper;
+        let result = match self.keeper.check_key(&self.introduction) {
+            Err(retired) => Err(retired),
+            Ok(()) if body.first() == Some(&rotation::SERVICE) => {
+                Box::pin(rotation::handle(transport, &body[1..])).await
+            }
+            Ok(()) => handler.handle(self.introduction.remote.node, class, body, deadline).await,
+        };
+        // Only reads have large replies.
+        let expendable = result.as_ref().is_ok_and(|reply| reply.len() > SMALL_BYTES);
+        Answer { result, expendable }
+    }
+
+    fn refused(&self) {
+        self.refused.increment(1);
+    }
+}
+
+impl Drop for PeerResponder {
+    fn drop(&mut self) {
+        self.open.decrement(1);
+    }
+}

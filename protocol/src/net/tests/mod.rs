@@ -1,0 +1,9 @@
+//! The transport and the client, over loopback against mock nodes.
+
+mod client;
+mod mock;
+mod overload;
+mod peers;
+mod rotation;
+mod tokens;
+mod wire;
