@@ -35,13 +35,16 @@ impl SchemaArgs {
             }
             None => {}
         }
-        if let Some(language) = self.language {
-            if self.text.is_empty() {
-                return Err(Error::invalid("--language applies to text; name a field with --text"));
-            }
-            schema = schema.language(language);
-        }
+        self.check_language()?;
+        let schema = self.language.into_iter().fold(schema, Schema::language);
         schema.validate().map(|()| schema)
+    }
+
+    pub(super) fn check_language(&self) -> Result<()> {
+        if self.language.is_some() && self.text.is_empty() {
+            return Err(Error::invalid("--language applies to text; name a field with --text"));
+        }
+        Ok(())
     }
 
     pub(super) fn vector_spec(&self, dim: usize) -> VectorSpec {
