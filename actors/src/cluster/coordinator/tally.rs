@@ -99,8 +99,10 @@ impl Tally {
         if level == Level::Count(1) {
             return Self::new(current, next, [1, 0]);
         }
-        let holders = |owners| level.of(owners).min(owners + 1 - Level::Majority.of(owners));
-        Self::new(current, next, [holders(current.len()), holders(next.len())])
+        // Half of an even number would meet every majority, but not outlive a forced removal.
+        let of_current = level.of(current.len()).min(Level::Majority.of(current.len()));
+        let of_next = level.of(next.len()).min(next.len() + 1 - Level::Majority.of(next.len()));
+        Self::new(current, next, [of_current, of_next])
     }
 
     fn new(current: &[NodeId], next: &[NodeId], [of_current, of_next]: [usize; 2]) -> Self {
@@ -219,6 +221,12 @@ mod tests {
         assert_eq!(after(tally.clone(), &[A, B]), Verdict::Reached);
         assert!(!tally.serves_reads(D));
         assert_eq!(tally.without(|node| node == B || node == C).verdict(), Verdict::Lost);
+    }
+
+    #[test]
+    fn a_version_on_one_of_two_owners_is_written_back() {
+        let tally = Tally::write_back(&[A, B], &[], Level::Majority);
+        assert_eq!(after(tally, &[A]), Verdict::Open);
     }
 
     #[test]
