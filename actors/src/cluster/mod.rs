@@ -55,6 +55,7 @@ type DocumentHandler =
 pub struct Cluster(Arc<Parts>);
 
 struct Parts {
+    branch: Supervisor,
     membership: Membership,
     replica: Replica,
     coordinator: Coordinator,
@@ -113,8 +114,18 @@ impl Cluster {
         coordinator.start(&branch).await?;
 
         let documents = OnceLock::new();
-        let parts = Parts { membership, replica, coordinator, hints, repair, network, documents };
+        let parts =
+            Parts { branch, membership, replica, coordinator, hints, repair, network, documents };
         Ok(Self(Arc::new(parts)))
+    }
+
+    /// The `cluster` branch.
+    pub fn supervisor(&self) -> &Supervisor {
+        &self.0.branch
+    }
+
+    pub fn network(&self) -> &Arc<dyn Network> {
+        &self.0.network
     }
 
     pub fn membership(&self) -> &Membership {
