@@ -3,10 +3,14 @@
 //! bincode is not self-describing: a released message never changes shape, and an enum only gains
 //! variants at its end. Types that must gain fields, and recursive ones, travel as [`json`].
 
+use std::fmt;
+use std::marker::PhantomData;
+
 use bincode::config::{self, Config};
 use bytes::Bytes;
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use serde::de::value::SeqAccessDeserializer;
+use serde::de::{DeserializeOwned, Error as _, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::{Error, Result, limits};
 
@@ -44,11 +48,34 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     }
 }
 
+/// For `#[serde(deserialize_with)]`: refuses a list past the limit before reading any of it. An
+/// empty item takes a byte on the wire and dozens in memory.
+pub fn items<'de, T: Deserialize<'de>, D: Deserializer<'de>>(from: D) -> Result<Vec<T>, D::Error> {
+    struct Items<T>(PhantomData<T>);
+
+    impl<'de, T: Deserialize<'de>> Visitor<'de> for Items<T> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a list")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<Vec<T>, A::Error> {
+            limits::check_items(items.size_hint().unwrap_or(0)).map_err(A::Error::custom)?;
+            Vec::deserialize(SeqAccessDeserializer::new(items))
+        }
+    }
+
+    from.deserialize_seq(Items(PhantomData))
+}
+
 /// For `#[serde(with)]`: carries a field as JSON text on the wire, and as itself inside JSON.
 pub mod json {
     use serde::de::{DeserializeOwned, Error as _};
     use serde::ser::Error as _;
     use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    use crate::limits;
 
     pub fn serialize<T: Serialize, S: Serializer>(value: &T, to: S) -> Result<S::Ok, S::Error> {
         if to.is_human_readable() {
@@ -65,6 +92,24 @@ pub mod json {
         if from.is_human_readable() {
             return T::deserialize(from);
         }
-        serde_json::from_str(<&str>::deserialize(from)?).map_err(D::Error::custom)
+        // Parsed JSON takes many times the room of its text.
+        let text = <&str>::deserialize(from)?;
+        limits::check_bytes("a payload or filter", text.len(), limits::VALUE_BYTES)
+            .map_err(D::Error::custom)?;
+        serde_json::from_str(text).map_err(D::Error::custom)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::request::Request;
+
+    #[test]
+    fn a_list_past_the_limit_is_refused_while_decoding() {
+        let keys = vec![Bytes::new(); limits::REQUEST_ITEMS + 1];
+        let bytes = encode(&Request::GetMany { keys, snapshot: None }).unwrap();
+        let error = decode::<Request>(&bytes).unwrap_err();
+        assert!(error.message().contains("over the limit of 1048576"), "{error}");
     }
 }

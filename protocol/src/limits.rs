@@ -54,6 +54,12 @@ pub fn check_count(what: &str, count: usize, limit: usize) -> Result<()> {
     Err(Error::invalid(format!("{what} is {count}, over the limit of {limit}")))
 }
 
+/// Refuses more than [`REQUEST_ITEMS`].
+#[doc(hidden)]
+pub fn check_items(count: usize) -> Result<()> {
+    check_count("the number of items in the request", count, REQUEST_ITEMS)
+}
+
 /// Refuses a name that is empty, too long or holds a control character or a slash.
 #[doc(hidden)]
 pub fn check_name(what: &str, name: &str) -> Result<()> {

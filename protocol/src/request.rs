@@ -55,11 +55,13 @@ pub enum Request {
     },
     /// Answered by [`Response::Values`].
     GetMany {
+        #[serde(deserialize_with = "codec::items")]
         keys: Vec<Bytes>,
         snapshot: Option<SnapshotId>,
     },
     /// Atomic per key, or as a whole if `atomic`, which only a lone node offers.
     Write {
+        #[serde(deserialize_with = "codec::items")]
         mutations: Vec<Mutation>,
         atomic: bool,
     },
@@ -77,12 +79,14 @@ pub enum Request {
     /// Applies `mutations` unless one of their keys, or of `reads`, changed after `snapshot`.
     Commit {
         snapshot: SnapshotId,
+        #[serde(deserialize_with = "codec::items")]
         reads: Vec<Bytes>,
+        #[serde(deserialize_with = "codec::items")]
         mutations: Vec<Mutation>,
     },
     /// Answered by [`Response::Collections`], without counts.
     ListCollections,
-    ChangeAliases(Vec<AliasChange>),
+    ChangeAliases(#[serde(deserialize_with = "codec::items")] Vec<AliasChange>),
     /// An operation on the collection that has this name or alias.
     Collection(String, CollectionRequest),
     /// Answered by [`Response::Json`].
@@ -98,9 +102,10 @@ pub enum CollectionRequest {
     Describe {
         counts: bool,
     },
-    Upsert(Vec<Document>),
+    Upsert(#[serde(deserialize_with = "codec::items")] Vec<Document>),
     /// Answered by [`Response::Documents`].
     Get {
+        #[serde(deserialize_with = "codec::items")]
         ids: Vec<DocId>,
         with_vectors: bool,
     },
@@ -117,7 +122,9 @@ pub enum CollectionRequest {
         with_vectors: bool,
     },
     /// Answered by [`Response::Hits`].
-    Search(Vec<Query>),
+    Search(#[serde(deserialize_with = "codec::items")] Vec<Query>),
+    /// The changes that the indexes have yet to absorb. Answered by [`Response::Count`].
+    Backlog,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -192,7 +199,6 @@ impl Request {
 
     /// Whether it changes nothing that is stored, and so is always safe to repeat.
     pub fn is_read(&self) -> bool {
-        use CollectionRequest as C;
         match self {
             Self::Get { .. }
             | Self::GetMany { .. }
@@ -201,10 +207,7 @@ impl Request {
             | Self::ReleaseSnapshot(_)
             | Self::ListCollections => true,
             Self::Write { .. } | Self::Commit { .. } | Self::ChangeAliases(_) => false,
-            Self::Collection(_, request) => matches!(
-                request,
-                C::Describe { .. } | C::Get { .. } | C::Count(_) | C::Browse { .. } | C::Search(_)
-            ),
+            Self::Collection(_, request) => request.is_read(),
             Self::Admin(request) => request.is_read(),
         }
     }
@@ -221,11 +224,27 @@ impl Request {
 }
 
 impl CollectionRequest {
+    /// Whether it changes nothing that is stored.
+    pub fn is_read(&self) -> bool {
+        use CollectionRequest as C;
+        match self {
+            C::Describe { .. }
+            | C::Get { .. }
+            | C::Count(_)
+            | C::Browse { .. }
+            | C::Search(_)
+            | C::Backlog => true,
+            C::Create(_) | C::Drop | C::Alter(_) | C::Upsert(_) | C::Delete(_) | C::Update(..) => {
+                false
+            }
+        }
+    }
+
     fn validate(&self) -> Result<usize> {
         match self {
             Self::Create(schema) => schema.validate().map(|()| 0),
             Self::Alter(change) => Schema::new().changed(change.clone()).map(|_| 0),
-            Self::Drop | Self::Describe { .. } => Ok(0),
+            Self::Drop | Self::Describe { .. } | Self::Backlog => Ok(0),
             Self::Upsert(documents) => total(documents, Document::validate),
             Self::Get { ids, .. } => total(ids, check_id),
             Self::Delete(selector) => check_selector(selector),
@@ -251,7 +270,7 @@ impl Response {
 }
 
 fn total<T>(items: &[T], check: impl Fn(&T) -> Result<usize>) -> Result<usize> {
-    limits::check_count("the number of items in the request", items.len(), limits::REQUEST_ITEMS)?;
+    limits::check_items(items.len())?;
     items.iter().map(check).sum()
 }
 

@@ -37,25 +37,20 @@ impl Admin {
 
     /// Waits until the joining node `name` has its data, then makes it a full owner.
     pub async fn activate(&self, name: &str, progress: impl FnMut(&RingChange)) -> Result<()> {
-        let streaming = |status: &ClusterStatus, change: &RingChange| {
-            let joining =
-                status.nodes.iter().any(|n| n.name == name && n.ring == RingState::Joining);
-            joining && !change.ready
-        };
-        self.watch_change(name, streaming, progress).await?;
+        self.watch_change(name, RingState::Joining, progress).await?;
         self.ask(AdminRequest::Activate(name.to_owned())).await
     }
 
     /// Hands the share of the node `name` to the others, and returns when it has left the ring.
     pub async fn remove(&self, name: &str, progress: impl FnMut(&RingChange)) -> Result<()> {
         self.ask::<()>(AdminRequest::Remove(name.to_owned())).await?;
-        self.watch_change(name, |_, _| true, progress).await
+        self.watch_change(name, RingState::Leaving, progress).await
     }
 
     /// Removes a node that is gone for good, and rebuilds its share from the other replicas.
     pub async fn force_remove(&self, name: &str, progress: impl FnMut(&RingChange)) -> Result<()> {
         self.ask::<()>(AdminRequest::ForceRemove(name.to_owned())).await?;
-        self.watch_change(name, |_, _| true, progress).await
+        self.watch_change(name, RingState::Leaving, progress).await
     }
 
     /// Makes all replicas agree now, as they otherwise would within a round of background repair.
@@ -136,14 +131,16 @@ impl Admin {
     async fn watch_change(
         &self,
         name: &str,
-        pending: impl Fn(&ClusterStatus, &RingChange) -> bool,
+        state: RingState,
         mut progress: impl FnMut(&RingChange),
     ) -> Result<()> {
         let deadline = Instant::now() + MAX_TIMEOUT;
         while Instant::now() < deadline {
             let status = self.status().await?;
-            match &status.change {
-                Some(change) if change.node == name && pending(&status, change) => progress(change),
+            let moving = status.nodes.iter().any(|node| node.name == name && node.ring == state);
+            match status.change.filter(|_| moving) {
+                // A removal completes by itself, while a join waits to be activated.
+                Some(change) if state == RingState::Leaving || !change.ready => progress(&change),
                 _ => return Ok(()),
             }
             tokio::time::sleep(POLL_INTERVAL).await;

@@ -91,12 +91,12 @@ impl Collection {
 
     /// The number of documents.
     pub async fn count(&self) -> Result<u64> {
-        self.count_matching(None).await
+        self.tally(CollectionRequest::Count(None)).await
     }
 
     /// The number of documents that match.
     pub async fn count_where(&self, filter: Filter) -> Result<u64> {
-        self.count_matching(Some(filter)).await
+        self.tally(CollectionRequest::Count(Some(filter))).await
     }
 
     /// Streams the documents in id order.
@@ -128,7 +128,7 @@ impl Collection {
     pub async fn wait_until_indexed(&self) -> Result<()> {
         let (mut least, mut since) = (u64::MAX, Instant::now());
         loop {
-            match self.info().await?.backlog.unwrap_or(0) {
+            match self.tally(CollectionRequest::Backlog).await? {
                 0 => return Ok(()),
                 backlog if backlog < least => (least, since) = (backlog, Instant::now()),
                 backlog if since.elapsed() > self.database.options.timeout => {
@@ -193,8 +193,8 @@ impl Collection {
         }
     }
 
-    async fn count_matching(&self, filter: Option<Filter>) -> Result<u64> {
-        match self.call(CollectionRequest::Count(filter)).await? {
+    async fn tally(&self, request: CollectionRequest) -> Result<u64> {
+        match self.call(request).await? {
             Response::Count(count) => Ok(count),
             other => Err(other.unexpected()),
         }

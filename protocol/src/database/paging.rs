@@ -16,7 +16,7 @@ pub(super) type Fetched<S> = Result<(Vec<<S as Source>::Item>, Option<S>)>;
 pub(super) trait Source: Sized + Send + Unpin + 'static {
     type Item: Unpin;
 
-    /// Fetches about `limit` items. A page may be empty and not be the last.
+    /// Fetches up to `limit` items. A page may be empty and not be the last.
     fn fetch(self, limit: usize) -> BoxFuture<'static, Fetched<Self>>;
 }
 

@@ -11,7 +11,7 @@ use crate::{DocId, Filter, Payload, Result, codec, limits};
 #[non_exhaustive]
 pub enum Selector {
     /// The documents with these ids.
-    Ids(Vec<DocId>),
+    Ids(#[serde(deserialize_with = "codec::items")] Vec<DocId>),
     /// The documents that match.
     Matching(#[serde(with = "codec::json")] Filter),
 }
@@ -45,6 +45,7 @@ pub enum Edit {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Patch {
     #[doc(hidden)]
+    #[serde(deserialize_with = "codec::items")]
     pub edits: Vec<Edit>,
 }
 
@@ -54,7 +55,7 @@ impl Patch {
         Self::default()
     }
 
-    /// Sets one top-level field.
+    /// Sets one top-level field. Here and in the merges, a null removes the field.
     #[must_use]
     pub fn set(self, field: impl Into<String>, value: impl Into<Value>) -> Self {
         self.merge(Payload::from_iter([(field.into(), value.into())]))

@@ -45,6 +45,7 @@ pub struct Ranking {
 #[non_exhaustive]
 pub struct Query {
     #[doc(hidden)]
+    #[serde(deserialize_with = "codec::items")]
     pub rankings: Vec<Ranking>,
     #[doc(hidden)]
     #[serde(with = "codec::json")]

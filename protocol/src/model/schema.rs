@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::document::{json_size, validate_payload};
+use super::filter::FieldPath;
 use super::named_variants;
 use crate::{Error, Language, Payload, Result, limits};
 
@@ -231,6 +232,9 @@ impl Schema {
             limits::check_bytes("a vector's or index's name", name.len(), limits::NAME_BYTES)?;
         }
         self.vectors.values().try_for_each(VectorSpec::validate)?;
+        for path in self.texts.values().flat_map(|spec| &spec.fields).chain(self.indexes.keys()) {
+            path.parse::<FieldPath>()?;
+        }
         if let Some((name, _)) = self.texts.iter().find(|(_, spec)| spec.fields.is_empty()) {
             return Err(Error::invalid(format!("the text index {name:?} needs a field")));
         }
