@@ -1,1 +1,145 @@
 //! Documents and searches across the ring.
+//!
+//! A document is an ordinary replicated record, so it is read and written through the coordinator.
+//! What needs an index is scattered to enough nodes to cover every partition, and whatever those
+//! nodes do not report alike is settled by reading the record at the request's consistency.
+
+mod cover;
+mod edit;
+mod follower;
+mod fusion;
+mod job;
+mod listing;
+mod patch;
+mod query;
+mod ranking;
+mod scatter;
+mod shard;
+
+use std::sync::Arc;
+
+use clewdb_protocol::request::{CollectionRequest, Options, Response};
+use clewdb_protocol::{CollectionInfo, Error, Result};
+use cover::Groups;
+use edit::Locks;
+pub use fusion::fuse;
+use job::Job;
+use shard::Shard;
+use tokio::time::{Instant, timeout_at};
+
+use super::Cluster;
+use super::coordinator::Coordinator;
+use super::ring::{ClusterMap, Collection, MapChange, Membership};
+use crate::search::Search;
+
+/// Performs the requests on collections. Any node can, whatever it owns.
+pub struct Documents {
+    membership: Membership,
+    coordinator: Coordinator,
+    network: Arc<dyn clewdb_protocol::peer::Network>,
+    shard: Arc<Shard>,
+    groups: arc_swap::ArcSwapOption<Groups>,
+    locks: Locks,
+}
+
+impl Documents {
+    /// Brings the local indexes in line with the cluster map, and starts answering other nodes.
+    pub async fn start(cluster: &Cluster, search: Search) -> Result<Self> {
+        let indexed = follower::start(cluster, search.clone()).await?;
+        let shard = Arc::new(Shard::new(cluster, search, indexed));
+        let served = Arc::clone(&shard);
+        cluster.serve_documents(move |from, message, deadline| {
+            Box::pin(Arc::clone(&served).serve(from, message, deadline))
+        });
+        Ok(Self {
+            membership: cluster.membership().clone(),
+            coordinator: cluster.coordinator().clone(),
+            network: Arc::clone(cluster.network()),
+            shard,
+            groups: arc_swap::ArcSwapOption::empty(),
+            locks: Locks::new(),
+        })
+    }
+
+    /// Every collection, without its counts.
+    pub fn list(&self) -> Vec<CollectionInfo> {
+        let map = self.membership.map();
+        map.catalog.collections().iter().map(|collection| describe(&map, collection)).collect()
+    }
+
+    /// Performs a request on the collection with this name or alias.
+    pub async fn perform(
+        &self,
+        name: String,
+        request: CollectionRequest,
+        options: Options,
+    ) -> Result<Response> {
+        let deadline = Instant::now() + options.timeout;
+        let change = match request {
+            CollectionRequest::Create(schema) => MapChange::CreateCollection { name, schema },
+            CollectionRequest::Drop => MapChange::DropCollection(name),
+            CollectionRequest::Alter(change) => MapChange::AlterCollection { name, change },
+            request => {
+                let map = self.membership.map();
+                let job = Job::new(self, map.collection(&name)?, options, deadline);
+                let late = if request.is_read() { read_too_slow } else { write_too_slow };
+                let work = timeout_at(deadline, job.perform(&map, request));
+                return work.await.unwrap_or_else(|_| Err(late()));
+            }
+        };
+        self.membership.change(change, deadline).await?;
+        // The change stands either way, and later requests wait for the indexes themselves.
+        _ = self.shard.wait_for_indexes(self.membership.map().epoch, deadline).await;
+        Ok(Response::Done)
+    }
+}
+
+impl Job<'_> {
+    async fn perform(&self, map: &ClusterMap, request: CollectionRequest) -> Result<Response> {
+        use CollectionRequest as C;
+        let done = |()| Response::Done;
+        match request {
+            C::Search(queries) => self.search_all(&queries).await.map(Response::Hits),
+            C::Upsert(documents) => self.upsert(&documents).await.map(done),
+            // The rarer requests are boxed, which keeps the future of a search small.
+            C::Delete(selector) => Box::pin(self.delete(selector)).await.map(done),
+            C::Update(selector, patch) => Box::pin(self.update(selector, patch)).await.map(done),
+            C::Get { ids, with_vectors } => {
+                Box::pin(self.get(ids, with_vectors)).await.map(Response::Documents)
+            }
+            C::Count(filter) => Box::pin(self.count(filter)).await.map(Response::Count),
+            C::Backlog => Ok(Response::Count(Box::pin(self.backlog(map)).await)),
+            C::Browse { from, filter, limit, with_vectors } => {
+                let (page, next) = Box::pin(self.browse(from, filter, limit, with_vectors)).await?;
+                Ok(Response::DocumentPage(page, next))
+            }
+            C::Describe { counts } => {
+                let mut info = describe(map, self.collection);
+                if counts {
+                    info.documents = Some(Box::pin(self.count(None)).await?);
+                    info.backlog = Some(Box::pin(self.backlog(map)).await);
+                }
+                Ok(Response::Collections(vec![info]))
+            }
+            C::Create(_) | C::Drop | C::Alter(_) => unreachable!("these change the map instead"),
+        }
+    }
+}
+
+fn describe(map: &ClusterMap, collection: &Collection) -> CollectionInfo {
+    let mut info = CollectionInfo::default();
+    info.name.clone_from(&collection.name);
+    info.aliases = map.catalog.aliases_of(&collection.name);
+    info.schema.clone_from(&collection.schema);
+    info
+}
+
+fn read_too_slow() -> Error {
+    Error::unavailable("the request did not finish before its deadline; retry, or allow more time")
+}
+
+fn write_too_slow() -> Error {
+    Error::outcome_unknown(
+        "the write did not finish before its deadline, and may be partly applied",
+    )
+}

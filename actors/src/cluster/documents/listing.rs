@@ -1,0 +1,161 @@
+//! Reading documents without ranking them: by id, page by page, and counted.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use clewdb_protocol::admin::{Liveness, RingState};
+use clewdb_protocol::partition::{PartitionId, PartitionSet};
+use clewdb_protocol::request::{PAGE_BYTES, PAGE_ITEMS};
+use clewdb_protocol::version::Version;
+use clewdb_protocol::{DocId, Document, Filter, Result};
+use futures_util::future::join_all;
+
+use super::job::Job;
+use super::shard::{Answer, Question};
+use crate::cluster::ring::ClusterMap;
+
+/// How long a node has to tell its backlog before it counts as unreachable.
+const BACKLOG_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Ids in order that some replica reports as matching.
+pub(super) struct Listing {
+    /// Each with whether all the replicas that were asked reported the same version of it.
+    pub(super) ids: Vec<(DocId, bool)>,
+    /// Where the next listing starts, unless this is the last.
+    pub(super) next: Option<DocId>,
+}
+
+impl Job<'_> {
+    pub(super) async fn get(
+        &self,
+        ids: Vec<DocId>,
+        vectors: bool,
+    ) -> Result<Vec<Option<Document>>> {
+        let mut documents = Vec::with_capacity(ids.len());
+        self.read_each(&ids, |at, stored| {
+            let document = stored.map(|stored| self.for_reply(ids[at].clone(), &stored, vectors));
+            documents.push(document.transpose()?);
+            Ok(())
+        })
+        .await?;
+        Ok(documents)
+    }
+
+    /// Lists between one and `limit` ids, unless there are none left.
+    pub(super) async fn list(
+        &self,
+        partitions: &PartitionSet,
+        filter: Option<&Filter>,
+        from: Option<DocId>,
+        limit: usize,
+    ) -> Result<Listing> {
+        let (copies, limit) = (self.read_quorum(), limit.clamp(1, PAGE_ITEMS));
+        let question = Question::Matching { filter: filter.cloned(), from, limit: limit + 1 };
+        let mut reports = BTreeMap::<DocId, Vec<Version>>::new();
+        for (_, answer) in self.scatter(partitions, copies, question).await? {
+            let Answer::Matching(matches) = answer else { return Err(answer.unexpected()) };
+            for (id, version) in matches {
+                reports.entry(id).or_default().push(version);
+            }
+        }
+        // No replica can have held back any of the first `limit + 1` ids of the union.
+        let agreed = |all: &[Version]| all.len() >= copies && all.iter().all(|one| *one == all[0]);
+        let mut ids = reports.into_iter().map(|(id, versions)| (id, agreed(&versions)));
+        Ok(Listing { ids: ids.by_ref().take(limit).collect(), next: ids.next().map(|(id, _)| id) })
+    }
+
+    pub(super) async fn browse(
+        &self,
+        from: Option<DocId>,
+        filter: Option<Filter>,
+        limit: usize,
+        vectors: bool,
+    ) -> Result<(Vec<Document>, Option<DocId>)> {
+        let Listing { ids, next } =
+            self.list(&PartitionSet::ALL, filter.as_ref(), from, limit).await?;
+        let mut ids = ids.into_iter().map(|(id, _)| id).collect::<Vec<_>>().into_iter();
+        let (mut page, mut bytes) = (Vec::new(), 0);
+        while !ids.as_slice().is_empty() {
+            let read = self.read_some(ids.as_slice().iter()).await?;
+            for (stored, id) in read.into_iter().zip(&mut ids) {
+                if bytes >= PAGE_BYTES {
+                    return Ok((page, Some(id)));
+                }
+                if let Some(stored) = stored
+                    && stored.matches(&id, filter.as_ref())?
+                {
+                    bytes += stored.value.len();
+                    page.push(self.for_reply(id, &stored, vectors)?);
+                }
+            }
+        }
+        Ok((page, next))
+    }
+
+    pub(super) async fn count(&self, filter: Option<Filter>) -> Result<u64> {
+        let copies = self.read_quorum();
+        if copies == 1 {
+            let answers = self.scatter(&PartitionSet::ALL, 1, Question::Count(filter)).await?;
+            return answers.iter().map(|(_, answer)| number(answer)).sum();
+        }
+
+        let mut first_reports = BTreeMap::<PartitionId, _>::new();
+        let mut disputed = PartitionSet::EMPTY;
+        let question = Question::Tally(filter.clone());
+        for (partitions, answer) in self.scatter(&PartitionSet::ALL, copies, question).await? {
+            let Answer::Tallies(tallies) = answer else { return Err(answer.unexpected()) };
+            for partition in partitions.iter() {
+                let tally = tallies.get(&partition).copied().unwrap_or_default();
+                if *first_reports.entry(partition).or_insert(tally) != tally {
+                    disputed.insert(partition);
+                }
+            }
+        }
+        let agreed = first_reports.iter().filter(|(partition, _)| !disputed.contains(**partition));
+        let agreed: u64 = agreed.map(|(_, tally)| tally.count).sum();
+        Ok(agreed + self.count_one_by_one(&disputed, filter.as_ref()).await?)
+    }
+
+    async fn count_one_by_one(
+        &self,
+        partitions: &PartitionSet,
+        filter: Option<&Filter>,
+    ) -> Result<u64> {
+        let (mut count, mut from) = (0, None);
+        loop {
+            let Listing { ids, next } = self.list(partitions, filter, from, PAGE_ITEMS).await?;
+            count += ids.iter().filter(|(_, agreed)| *agreed).count() as u64;
+            let doubted: Vec<_> =
+                ids.into_iter().filter(|(_, agreed)| !agreed).map(|(id, _)| id).collect();
+            self.read_each(&doubted, |at, stored| {
+                count += u64::from(stored.map_or(Ok(false), |s| s.matches(&doubted[at], filter))?);
+                Ok(())
+            })
+            .await?;
+            if next.is_none() {
+                return Ok(count);
+            }
+            from = next;
+        }
+    }
+
+    /// The changes that the indexes of the nodes that answer have yet to absorb.
+    pub(super) async fn backlog(&self, map: &ClusterMap) -> u64 {
+        let question = Arc::new(Question::Backlog);
+        let alive = |node: &_| self.node.membership.liveness(*node) == Liveness::Alive;
+        let asked = map.in_state(RingState::Active).filter(alive).map(|node| {
+            let answer = self.ask(map, node, PartitionSet::EMPTY, Arc::clone(&question));
+            tokio::time::timeout(BACKLOG_TIMEOUT, answer)
+        });
+        let answers = join_all(asked.collect::<Vec<_>>()).await;
+        answers.into_iter().flatten().flatten().flat_map(|answer| number(&answer)).sum()
+    }
+}
+
+fn number(answer: &Answer) -> Result<u64> {
+    match answer {
+        Answer::Number(number) => Ok(*number),
+        other => Err(other.unexpected()),
+    }
+}

@@ -1,0 +1,151 @@
+//! One ranking over the whole ring.
+//!
+//! A replica that holds a delete or a newer version says nothing of the old one, so a candidate
+//! counts as current only if every replica that was asked reports that version. The others are read
+//! at the request's consistency, then filtered and scored again. If that leaves too few that
+//! outrank all that the replicas have not shown, the replicas are asked for more.
+
+use clewdb_protocol::partition::PartitionSet;
+use clewdb_protocol::{DocId, Error, Query, Result, Target, limits};
+
+use super::job::{Job, Stored};
+use super::shard::{Answer, Question};
+use crate::search::{Candidate, TextStats};
+
+/// How often the replicas are asked, each time for [`WIDENING`] times as many.
+const ROUNDS: usize = 10;
+const WIDENING: usize = 4;
+const WIDEST: usize = 4 * limits::HITS;
+
+/// What a ranking orders by, with the collection's statistics if that is text.
+pub(super) struct Measure<'a> {
+    target: &'a Target,
+    stats: Option<TextStats>,
+}
+
+struct Entrant {
+    candidate: Candidate,
+    current: bool,
+}
+
+impl Job<'_> {
+    pub(super) async fn measure<'a>(&self, target: &'a Target) -> Result<Measure<'a>> {
+        let Target::Text { index, text } = target else {
+            return Ok(Measure { target, stats: None });
+        };
+        let question = Question::TextStats { index: index.clone(), text: text.clone() };
+        let mut stats = TextStats::default();
+        // One copy of each partition, so that each document counts once.
+        for (_, answer) in Box::pin(self.scatter(&PartitionSet::ALL, 1, question)).await? {
+            let Answer::TextStats(part) = answer else { return Err(answer.unexpected()) };
+            stats.merge(&part);
+        }
+        Ok(Measure { target, stats: Some(stats) })
+    }
+
+    /// The score of a document by `measure`, or `None` if it has no place in that ranking.
+    pub(super) async fn score(
+        &self,
+        measure: &Measure<'_>,
+        stored: &Stored,
+    ) -> Result<Option<f32>> {
+        let shard = &self.node.shard;
+        shard.wait_for_indexes(self.node.membership.map().epoch, self.deadline).await?;
+        let local = shard.collection(self.collection.id)?;
+        local.scorer(measure.target, measure.stats.as_ref())?.score(&stored.document()?)
+    }
+
+    /// The best `depth` documents, which is at least one.
+    pub(super) async fn rank(
+        &self,
+        measure: &Measure<'_>,
+        query: &Query,
+        depth: usize,
+        batched: bool,
+    ) -> Result<Vec<Candidate>> {
+        let (copies, mut k) = (self.read_quorum(), depth);
+        for _ in 0..ROUNDS {
+            let (target, stats) = (measure.target.clone(), measure.stats.clone());
+            let (filter, ef, exact) = (query.filter.clone(), query.ef, query.exact);
+            let question = Question::Rank { target, filter, k, ef, exact, stats, batched };
+            let mut lists = Vec::new();
+            for (_, answer) in self.scatter(&PartitionSet::ALL, copies, question).await? {
+                let Answer::Ranked(list) = answer else { return Err(answer.unexpected()) };
+                lists.push(list);
+            }
+            if lists.len() == 1 && copies == 1 {
+                return Ok(lists.swap_remove(0));
+            }
+
+            // Whatever the replicas have not shown ranks after this.
+            let horizon =
+                lists.iter().filter_map(|list| list.get(k - 1)).min_by(|a, b| a.order(b)).cloned();
+            let mut entrants = merge(lists, copies);
+            Box::pin(self.settle(&mut entrants, measure, query, depth)).await?;
+            let last = entrants.get(depth - 1).map(|entrant| &entrant.candidate);
+            if horizon.is_none_or(|horizon| last.is_some_and(|last| last.order(&horizon).is_le())) {
+                return Ok(entrants
+                    .into_iter()
+                    .take(depth)
+                    .map(|entrant| entrant.candidate)
+                    .collect());
+            }
+            k = (k * WIDENING).min(WIDEST);
+        }
+        Err(Error::unavailable(
+            "the replicas differ in too many documents to agree on a ranking; retry, or run \
+             `cluster repair`",
+        ))
+    }
+
+    /// Sorts the entrants, reading and rescoring until the first `depth` are all current.
+    async fn settle(
+        &self,
+        entrants: &mut Vec<Entrant>,
+        measure: &Measure<'_>,
+        query: &Query,
+        depth: usize,
+    ) -> Result<()> {
+        let mut window = depth;
+        loop {
+            entrants.sort_by(|a, b| a.candidate.order(&b.candidate));
+            if entrants.iter().take(depth).all(|entrant| entrant.current) {
+                return Ok(());
+            }
+            let in_window = ..window.min(entrants.len());
+            let doubted: Vec<_> =
+                entrants.extract_if(in_window, |entrant| !entrant.current).collect();
+            let mut doubted =
+                doubted.into_iter().map(|entrant| entrant.candidate).collect::<Vec<_>>();
+            while !doubted.is_empty() {
+                let read = self.read_some(doubted.iter().map(id_of)).await?;
+                for (mut candidate, stored) in doubted.drain(..read.len()).zip(read) {
+                    let Some(stored) = stored else { continue };
+                    if stored.version != candidate.version {
+                        let matches = stored.matches(&candidate.id, query.filter.as_ref())?;
+                        let score = self.score(measure, &stored).await?.filter(|_| matches);
+                        let Some(score) = score else { continue };
+                        (candidate.version, candidate.score) = (stored.version, score);
+                    }
+                    entrants.push(Entrant { candidate, current: true });
+                }
+            }
+            window = window.saturating_mul(2);
+        }
+    }
+}
+
+fn id_of(candidate: &Candidate) -> &DocId {
+    &candidate.id
+}
+
+/// Each document once, at the highest version that any replica reported.
+fn merge(lists: Vec<Vec<Candidate>>, copies: usize) -> Vec<Entrant> {
+    let mut all: Vec<_> = lists.into_iter().flatten().collect();
+    all.sort_by(|a, b| a.id.cmp(&b.id).then(b.version.cmp(&a.version)));
+    let entrant = |reports: &[Candidate]| Entrant {
+        current: reports.get(copies - 1).is_some_and(|last| last.version == reports[0].version),
+        candidate: reports[0].clone(),
+    };
+    all.chunk_by(|a, b| a.id == b.id).map(entrant).collect()
+}

@@ -1,0 +1,261 @@
+//! This node's answers about its own partitions, from its own indexes.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use clewdb_protocol::partition::{PartitionId, PartitionSet};
+use clewdb_protocol::peer::NodeId;
+use clewdb_protocol::version::Version;
+use clewdb_protocol::{DocId, Error, Filter, Result, Target, codec};
+use serde::{Deserialize, Serialize};
+use tokio::sync::{Semaphore, watch};
+use tokio::time::{Instant, timeout_at};
+
+use crate::cluster::Cluster;
+use crate::cluster::replica::{Refusal, Replica};
+use crate::cluster::ring::Epoch;
+use crate::search::{Candidate, CollectionId, LocalCollection, RankRequest, Search, TextStats};
+
+/// A graph walk no broader than this takes less time than handing it to another thread and back
+/// would be worth, if there is no more backlog than this to scan beside it.
+const LIGHT_WORK: usize = 256;
+/// How many ids a tally holds in memory at a time.
+const TALLY_PAGE: usize = 1 << 18;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Inquiry {
+    pub(super) epoch: Epoch,
+    pub(super) collection: CollectionId,
+    pub(super) partitions: PartitionSet,
+    pub(super) question: Arc<Question>,
+}
+
+/// Part of the wire format: append only.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Question {
+    TextStats {
+        index: String,
+        text: String,
+    },
+    Rank {
+        target: Target,
+        #[serde(with = "codec::json")]
+        filter: Option<Filter>,
+        k: usize,
+        ef: Option<usize>,
+        exact: bool,
+        stats: Option<TextStats>,
+        /// It is one of a batch, which should spread over the cores.
+        batched: bool,
+    },
+    Count(#[serde(with = "codec::json")] Option<Filter>),
+    Tally(#[serde(with = "codec::json")] Option<Filter>),
+    Matching {
+        #[serde(with = "codec::json")]
+        filter: Option<Filter>,
+        from: Option<DocId>,
+        limit: usize,
+    },
+    Backlog,
+}
+
+/// Part of the wire format: append only.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Answer {
+    /// The ring has changed, at this epoch or before.
+    Stale(Epoch),
+    /// The node was asked about no partitions, and knows of no newer ring.
+    Witnessed,
+    TextStats(TextStats),
+    Ranked(Vec<Candidate>),
+    Number(u64),
+    /// Partitions with no match are left out.
+    Tallies(BTreeMap<PartitionId, Tally>),
+    Matching(Vec<(DocId, Version)>),
+}
+
+impl Answer {
+    pub(super) fn unexpected(&self) -> Error {
+        Error::unavailable("a node's answer does not fit the question")
+    }
+}
+
+/// The matches in one partition. Replicas with equal tallies hold the same versions of them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Tally {
+    pub(super) count: u64,
+    digest: u64,
+}
+
+pub(super) struct Shard {
+    replica: Replica,
+    search: Search,
+    /// The epoch of the map that the indexes have been brought in line with.
+    indexed: watch::Receiver<Epoch>,
+    /// One permit for each heavy question that may run at a time.
+    cores: Arc<Semaphore>,
+}
+
+impl Shard {
+    pub(super) fn new(cluster: &Cluster, search: Search, indexed: watch::Receiver<Epoch>) -> Self {
+        // Twice the cores, so that a few long scans leave room for the short ones.
+        let cores = 2 * std::thread::available_parallelism().map_or(1, usize::from);
+        Self {
+            replica: cluster.replica().clone(),
+            search,
+            indexed,
+            cores: Semaphore::new(cores).into(),
+        }
+    }
+
+    pub(super) async fn wait_for_indexes(&self, epoch: Epoch, deadline: Instant) -> Result<()> {
+        if *self.indexed.borrow() >= epoch {
+            return Ok(());
+        }
+        let mut indexed = self.indexed.clone();
+        match timeout_at(deadline, indexed.wait_for(|indexed| *indexed >= epoch)).await {
+            Ok(Ok(_)) => Ok(()),
+            _ => Err(Error::unavailable("the indexes are still being opened; retry later")),
+        }
+    }
+
+    pub(super) fn collection(&self, id: CollectionId) -> Result<Arc<LocalCollection>> {
+        self.search
+            .collection(id)
+            .ok_or_else(|| Error::not_found("the collection has been dropped"))
+    }
+
+    /// Answers another node.
+    pub(super) async fn serve(
+        self: Arc<Self>,
+        from: NodeId,
+        message: Bytes,
+        deadline: Instant,
+    ) -> Result<Bytes> {
+        codec::encode(&self.answer(from, codec::decode(&message)?, deadline).await?)
+    }
+
+    pub(super) async fn answer(
+        &self,
+        from: NodeId,
+        inquiry: Inquiry,
+        deadline: Instant,
+    ) -> Result<Answer> {
+        match self.answer_fenced(from, inquiry, deadline).await {
+            Ok(answer) => Ok(answer),
+            Err(Refusal::Stale(epoch)) => Ok(Answer::Stale(epoch)),
+            Err(refusal) => Err(refusal.into()),
+        }
+    }
+
+    async fn answer_fenced(
+        &self,
+        from: NodeId,
+        Inquiry { epoch, collection, partitions, question }: Inquiry,
+        deadline: Instant,
+    ) -> Result<Answer, Refusal> {
+        self.replica.check_read(epoch, &partitions, from, deadline).await?;
+        if partitions.is_empty() && !matches!(*question, Question::Backlog) {
+            return Ok(Answer::Witnessed);
+        }
+        self.wait_for_indexes(epoch, deadline).await?;
+        let local = self.collection(collection)?;
+        let answer = if question.is_light(&local) {
+            tokio::task::coop::consume_budget().await;
+            question.put_to(&local, &partitions)?
+        } else {
+            let partitions = partitions.clone();
+            self.off_thread(deadline, move || question.put_to(&local, &partitions)).await?
+        };
+        // Had the ring changed meanwhile, part of the data might have been erased under the search.
+        self.replica.check_read(epoch, &partitions, from, deadline).await?;
+        Ok(answer)
+    }
+
+    async fn off_thread(
+        &self,
+        deadline: Instant,
+        work: impl FnOnce() -> Result<Answer> + Send + 'static,
+    ) -> Result<Answer> {
+        let core = timeout_at(deadline, Arc::clone(&self.cores).acquire_owned()).await;
+        let core =
+            core.map_err(|_| Error::overloaded("too many searches are waiting; retry later"))?;
+        let done = tokio::task::spawn_blocking(move || {
+            let _core = core;
+            work()
+        });
+        done.await.map_err(|cause| Error::unavailable(format!("a search failed: {cause}")))?
+    }
+}
+
+impl Question {
+    fn is_light(&self, local: &LocalCollection) -> bool {
+        match self {
+            Self::Backlog => true,
+            Self::Rank {
+                target: Target::Vector { .. },
+                filter: None,
+                exact: false,
+                batched: false,
+                k,
+                ef,
+                ..
+            } => ef.unwrap_or(0).max(*k) <= LIGHT_WORK && local.backlog() <= LIGHT_WORK as u64,
+            _ => false,
+        }
+    }
+
+    fn put_to(&self, local: &LocalCollection, partitions: &PartitionSet) -> Result<Answer> {
+        Ok(match self {
+            Self::TextStats { index, text } => {
+                Answer::TextStats(local.text_stats(index, text, partitions)?)
+            }
+            &Self::Rank { ref target, ref filter, k, ef, exact, ref stats, .. } => {
+                let (filter, stats) = (filter.as_ref(), stats.as_ref());
+                Answer::Ranked(local.rank(&RankRequest {
+                    target,
+                    filter,
+                    k,
+                    ef,
+                    exact,
+                    partitions,
+                    stats,
+                })?)
+            }
+            Self::Count(filter) => Answer::Number(local.count(filter.as_ref(), partitions)?),
+            Self::Tally(filter) => Answer::Tallies(tally(local, filter.as_ref(), partitions)?),
+            Self::Matching { filter, from, limit } => Answer::Matching(local.matching(
+                filter.as_ref(),
+                partitions,
+                from.as_ref(),
+                *limit,
+            )?),
+            Self::Backlog => Answer::Number(local.backlog()),
+        })
+    }
+}
+
+fn tally(
+    local: &LocalCollection,
+    filter: Option<&Filter>,
+    partitions: &PartitionSet,
+) -> Result<BTreeMap<PartitionId, Tally>> {
+    let (mut tallies, mut from) = (BTreeMap::<_, Tally>::new(), None);
+    loop {
+        let mut page = local.matching(filter, partitions, from.as_ref(), TALLY_PAGE + 1)?;
+        from = page.get(TALLY_PAGE).map(|(id, _)| id.clone());
+        page.truncate(TALLY_PAGE);
+        for (id, Version { base, patch }) in page {
+            let mut bytes = id.to_bytes();
+            let tally = tallies.entry(PartitionId::of(&bytes)).or_default();
+            let version = [base.time.0, base.writer.0, patch.time.0, patch.writer.0];
+            bytes.extend(version.into_iter().flat_map(u64::to_le_bytes));
+            tally.count += 1;
+            tally.digest ^= xxhash_rust::xxh3::xxh3_64(&bytes);
+        }
+        if from.is_none() {
+            return Ok(tallies);
+        }
+    }
+}
