@@ -1,3 +1,5 @@
-//! The `clewdb` program.
+//! The `clewdb` program, which is called `node` in a checkout.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    clewdb::cli::main()
+}

@@ -1,0 +1,30 @@
+//! The signals that ask the program to stop.
+
+use clewdb_protocol::{Error, Result};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+/// Catches SIGTERM and SIGINT from the moment it is made.
+pub(super) struct Stop {
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+impl Stop {
+    pub(super) fn listen() -> Result<Self> {
+        let catch = |kind: SignalKind| {
+            signal(kind)
+                .map_err(|cause| Error::unavailable(format!("cannot catch signals: {cause}")))
+        };
+        Ok(Self {
+            terminate: catch(SignalKind::terminate())?,
+            interrupt: catch(SignalKind::interrupt())?,
+        })
+    }
+
+    pub(super) async fn requested(&mut self) {
+        tokio::select! {
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
+        }
+    }
+}

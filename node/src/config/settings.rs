@@ -1,0 +1,146 @@
+//! The one table of settings, behind `Config::set`, `serve`'s flags, its variables and its file.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clewdb_actors::cluster::ring::MAX_REPLICAS;
+use clewdb_actors::{cluster, search, storage};
+use clewdb_protocol::Result;
+
+use super::values::{Parsed, Value};
+use crate::edge;
+
+pub(crate) const DEFAULT_DATA: &str = "./clewdb-data";
+#[cfg(feature = "cli")]
+pub(crate) const DEFAULT_ADDR: &str = "127.0.0.1:7433";
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+
+/// The settings of every subsystem, parsed.
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub(crate) data: PathBuf,
+    pub(crate) listen: Option<String>,
+    pub(crate) http: Option<String>,
+    pub(crate) cluster_key: Option<PathBuf>,
+    pub(crate) snapshot_idle: Duration,
+    pub(crate) storage: storage::Config,
+    pub(crate) search: search::Config,
+    pub(crate) cluster: cluster::Config,
+    pub(crate) edge: edge::Config,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            data: DEFAULT_DATA.into(),
+            listen: None,
+            http: None,
+            cluster_key: None,
+            snapshot_idle: Duration::from_secs(300),
+            storage: storage::Config::default(),
+            search: search::Config::default(),
+            cluster: cluster::Config::default(),
+            edge: edge::Config::default(),
+        }
+    }
+}
+
+impl Settings {
+    pub(super) fn validate(&self) -> Result<()> {
+        self.storage.validate()?;
+        self.search.validate()?;
+        self.edge.validate()?;
+        // The address to advertise is known only once the socket is bound.
+        let mut cluster = self.cluster.clone();
+        cluster.membership.advertise.clone_from(&self.listen);
+        cluster.validate()
+    }
+}
+
+pub(crate) struct Setting {
+    pub(crate) name: &'static str,
+    #[cfg_attr(not(any(feature = "cli", test)), expect(dead_code, reason = "only help shows it"))]
+    pub(crate) notation: &'static str,
+    #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only help shows it"))]
+    pub(crate) help: &'static str,
+    pub(super) apply: fn(&mut Settings, Value<'_>) -> Parsed<()>,
+}
+
+macro_rules! settings {
+    (|$settings:ident, $value:ident| $(#[doc = $help:literal] $name:literal $notation:ident => $apply:expr;)+) => {
+        pub(crate) const SETTINGS: &[Setting] = &[$(Setting {
+            name: $name,
+            notation: stringify!($notation),
+            help: $help.trim_ascii_start(),
+            apply: |$settings, $value| {
+                $apply;
+                Ok(())
+            },
+        }),+];
+    };
+}
+
+settings! { |s, v|
+    /// The data directory [default: ./clewdb-data]
+    "data" DIR => s.data = v.path()?;
+    /// The UDP address for QUIC [default: 127.0.0.1:7433]
+    "listen" ADDR => s.listen = Some(v.addr()?);
+    /// Where others reach this node [default: where it listens, or on all interfaces its host name]
+    "advertise" ADDR => s.cluster.membership.advertise = Some(v.addr()?);
+    /// The TCP address for HTTP, or off [default: the same as --listen]
+    "http" ADDR => s.http = if v.text()? == "off" { None } else { Some(v.addr()?) };
+    /// The node's name [default: the one it had, or one made from its id]
+    "name" NAME => s.cluster.membership.name = Some(v.text()?.to_owned());
+    /// A node of the cluster to enter; may be repeated. With none, an empty node founds a cluster
+    "seed" ADDR => s.cluster.membership.seeds.extend(v.addrs()?);
+    /// A copy of the cluster's cluster.key, which a new node with seeds needs
+    "cluster-key" FILE => s.cluster_key = Some(v.path()?);
+    /// N: the copies of each record, fixed when the cluster is founded [default: 3]
+    "replicas" N => s.cluster.membership.replicas = Some(v.number(1..=MAX_REPLICAS)?);
+    /// R: the replicas that answer a read [default: a majority]
+    "read-quorum" N => s.cluster.quorum.read_quorum = Some(v.number(1..=MAX_REPLICAS)?);
+    /// W: the replicas that acknowledge a write [default: a majority]
+    "write-quorum" N => s.cluster.quorum.write_quorum = Some(v.number(1..=MAX_REPLICAS)?);
+
+    /// The budget for memtables and the block cache [default: 256MiB]
+    "memory" SIZE => s.storage.memory_bytes = v.size(64 * KIB)?;
+    /// Whether table blocks are stored as LZ4 where that pays [default: true]
+    "compression" BOOL => s.storage.compression = v.switch()?;
+    /// How long a client's snapshot or scan may go unused before it is released [default: 5m]
+    "snapshot-idle" DURATION => s.snapshot_idle = v.duration()?;
+
+    /// The threads that build vector indexes [default: one for each core]
+    "index-threads" N => s.search.index_threads = v.number(1..=1024)?;
+    /// How many changes an index may be behind before writes to its collection wait [default: 4096]
+    "index-backlog" N => s.search.backlog_limit = v.number(1..=1 << 20)?;
+    /// How often a vector index that has changed is saved [default: 5m]
+    "index-save-interval" DURATION => s.search.save_interval = v.duration()?;
+    /// The memory for BM25 postings [default: 64MiB]
+    "text-cache" SIZE => s.search.text_cache_bytes = v.size(MIB)?;
+
+    /// How long a new node waits for a seed to admit it [default: 30s]
+    "seed-timeout" DURATION => s.cluster.membership.seed_timeout = v.duration()?;
+    /// How often the node probes one of its peers [default: 500ms]
+    "probe-interval" DURATION => s.cluster.membership.probe_interval = v.duration()?;
+    /// The least time that a suspected node has to answer before it counts as dead [default: 4s]
+    "suspicion-timeout" DURATION => s.cluster.membership.suspicion_timeout = v.duration()?;
+    /// Whether writes are kept for replicas that missed them [default: true]
+    "hints" BOOL => s.cluster.hints.enabled = v.switch()?;
+    /// The most disk space that those hints take [default: 256MiB]
+    "hint-space" SIZE => s.cluster.hints.max_bytes = v.size(KIB)? as u64;
+    /// Whether replicas are compared in the background. Without it tombstones stay [default: true]
+    "repair" BOOL => s.cluster.repair.background = v.switch()?;
+    /// The least pause between two rounds of that [default: 10s]
+    "repair-interval" DURATION => s.cluster.repair.interval = v.duration()?;
+    /// How late a write or a retry may arrive, and so the least life of a tombstone [default: 1h]
+    "tombstone-grace" DURATION => s.cluster.repair.tombstone_grace = v.duration()?;
+    /// What streaming and repair may fetch each second [default: 64MiB]
+    "transfer-rate" SIZE => s.cluster.repair.bytes_per_second = v.size(KIB)? as u64;
+
+    /// The most client connections at a time [default: 1024]
+    "max-connections" N => s.edge.max_connections = v.number(1..=1 << 20)?;
+    /// The memory for clients' requests under way and replies not yet sent [default: 256MiB]
+    "in-flight-bytes" SIZE => s.edge.in_flight_bytes = v.size(MIB)?;
+}

@@ -1,0 +1,92 @@
+//! A node inside a tokio program.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::ops::Deref;
+use std::path::Path;
+use std::sync::Arc;
+
+use clewdb_protocol::{Database, Result};
+
+use crate::Config;
+use crate::service::Embedded;
+use crate::startup::{self, Running};
+
+/// A database in this process. It dereferences to [`Database`], which has the operations.
+///
+/// Dropping it stops the node as a crash would: no acknowledged write is lost, but the next start
+/// has a log to replay and indexes to catch up. Prefer [`shutdown`](Self::shutdown).
+pub struct Node {
+    database: Database,
+    backend: Arc<Embedded>,
+    running: Running,
+}
+
+impl Node {
+    /// Opens or creates a database in the directory `data`, with no socket.
+    ///
+    /// # Errors
+    /// `Unavailable` if another node has the directory open, `Corruption` if it is damaged, and
+    /// `Unsupported` if a newer release wrote it.
+    pub async fn open(data: impl AsRef<Path>) -> Result<Self> {
+        Self::start(Config::new(data)).await
+    }
+
+    /// Starts a node, which is a full cluster member if it has an address to listen on.
+    ///
+    /// # Errors
+    /// Those of [`open`](Self::open); `Invalid`, naming the setting, if one is unknown or
+    /// impossible; and the reason if no seed admits the node.
+    pub async fn start(config: Config) -> Result<Self> {
+        let (running, service) = Box::pin(startup::start(config.resolve()?)).await?;
+        let backend = Arc::new(Embedded::new(service));
+        Ok(Self { database: Database::new(backend.clone()), backend, running })
+    }
+
+    /// The node's name in its cluster.
+    pub fn name(&self) -> &str {
+        &self.running.name
+    }
+
+    /// The address that QUIC is bound to, if the node listens.
+    pub fn addr(&self) -> Option<SocketAddr> {
+        self.running.addr()
+    }
+
+    /// Waits until supervision gives up on an actor that keeps failing, and returns the cause.
+    /// From then on every request fails. Dropping this future has no effect.
+    pub async fn failed(&self) -> clewdb_protocol::Error {
+        match self.running.tree.stopped().await {
+            Err(cause) => cause,
+            // Only `shutdown` stops the tree cleanly, and it cannot run while this borrows the node.
+            Ok(()) => std::future::pending().await,
+        }
+    }
+
+    /// Stops every actor cleanly, and releases the directory and the ports. Handles that outlive
+    /// the node get `Unavailable`.
+    pub async fn shutdown(self) -> Result<()> {
+        self.backend.detach();
+        self.running.shutdown().await
+    }
+}
+
+impl Deref for Node {
+    type Target = Database;
+
+    fn deref(&self) -> &Database {
+        &self.database
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.backend.detach();
+    }
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Node").field("name", &self.name()).field("addr", &self.addr()).finish()
+    }
+}

@@ -1,0 +1,196 @@
+//! Hands each request to the subsystem that performs it, however it arrived.
+
+mod admin;
+mod embedded;
+mod latency;
+mod leases;
+
+use std::sync::{Arc, Weak};
+
+use clewdb_actors::cluster::Cluster;
+use clewdb_actors::cluster::documents::Documents;
+use clewdb_actors::cluster::ring::MapChange;
+use clewdb_actors::storage::{Snapshot, Storage};
+use clewdb_actors::supervision::Tree;
+use clewdb_protocol::admin::Liveness;
+use clewdb_protocol::request::{MAX_TIMEOUT, Options, Request, Response, SnapshotId};
+use clewdb_protocol::trust::{KeyStore, TokenId};
+use clewdb_protocol::version::{HybridTime, Stamp, Version};
+use clewdb_protocol::{Range, Result};
+pub(crate) use embedded::Embedded;
+use futures_util::future::BoxFuture;
+use latency::Latencies;
+pub(crate) use leases::Leases;
+use tokio::time::Instant;
+
+use crate::edge::{Edge, Service, SessionId};
+
+/// The session of the program that embeds the node. No connection has it.
+const EMBEDDED: SessionId = SessionId(0);
+
+/// What only a node with a socket has.
+pub(crate) struct Listening {
+    pub(crate) edge: Edge,
+    pub(crate) keys: KeyStore,
+}
+
+/// Performs requests. Clones are the same.
+#[derive(Clone)]
+pub(crate) struct Dispatcher(Arc<Parts>);
+
+struct Parts {
+    /// Weak, since the tree's own actors hold the dispatcher.
+    tree: Weak<Tree>,
+    storage: Storage,
+    cluster: Cluster,
+    documents: Documents,
+    leases: Leases,
+    listening: Option<Listening>,
+    latencies: Latencies,
+}
+
+impl Dispatcher {
+    pub(crate) fn new(
+        tree: &Arc<Tree>,
+        storage: Storage,
+        cluster: Cluster,
+        documents: Documents,
+        leases: Leases,
+        listening: Option<Listening>,
+    ) -> Self {
+        let (tree, latencies) = (Arc::downgrade(tree), Latencies::register());
+        Self(Arc::new(Parts { tree, storage, cluster, documents, leases, listening, latencies }))
+    }
+}
+
+impl Parts {
+    async fn perform(
+        &self,
+        session: SessionId,
+        request: Request,
+        options: Options,
+    ) -> Result<Response> {
+        let coordinator = self.cluster.coordinator();
+        let leased = |id: Option<SnapshotId>| id.map(|id| self.leases.get(session, id)).transpose();
+        let deadline = || Instant::now() + options.timeout;
+        // Everything but a write is boxed, which keeps small the future that each request allocates.
+        Ok(match request {
+            Request::Write { mutations, atomic } => {
+                coordinator.write_keys(mutations, atomic, &options).await?;
+                Response::Done
+            }
+            Request::Get { key, snapshot: None } if let Some(value) = coordinator.try_get(&key) => {
+                Response::Value(value?)
+            }
+            Request::Get { key, snapshot } => {
+                let snapshot = leased(snapshot)?;
+                let mut values =
+                    Box::pin(coordinator.get_many(vec![key], snapshot.as_ref(), &options)).await?;
+                Response::Value(values.pop().flatten())
+            }
+            Request::GetMany { keys, snapshot } => {
+                let snapshot = leased(snapshot)?;
+                Response::Values(
+                    Box::pin(coordinator.get_many(keys, snapshot.as_ref(), &options)).await?,
+                )
+            }
+            Request::Scan { range, reverse, limit, snapshot, pin } => {
+                let pin_for = (pin && snapshot.is_none()).then_some(session);
+                Box::pin(self.scan(range, reverse, limit, leased(snapshot)?, pin_for, &options))
+                    .await?
+            }
+            Request::OpenSnapshot => {
+                Response::Snapshot(self.leases.grant(session, coordinator.snapshot()?)?)
+            }
+            Request::ReleaseSnapshot(id) => {
+                self.leases.release(session, id);
+                Response::Done
+            }
+            Request::Commit { snapshot, reads, mutations } => {
+                let snapshot = self.leases.get(session, snapshot)?;
+                Box::pin(coordinator.commit(&snapshot, reads, mutations, &options)).await?;
+                Response::Done
+            }
+            Request::ListCollections => Response::Collections(self.documents.list()),
+            Request::ChangeAliases(changes) => {
+                Box::pin(self.cluster.membership().change(MapChange::Aliases(changes), deadline()))
+                    .await?;
+                Response::Done
+            }
+            Request::Collection(name, request) => {
+                Box::pin(self.documents.perform(name, request, options)).await?
+            }
+            Request::Admin(request) => {
+                Response::Json(Box::pin(self.administer(request, deadline())).await?)
+            }
+        })
+    }
+
+    /// On a lone node, a scan that does not fit one page leaves its snapshot to the session `pin_for`.
+    async fn scan(
+        &self,
+        range: Range,
+        reverse: bool,
+        limit: usize,
+        snapshot: Option<Snapshot>,
+        pin_for: Option<SessionId>,
+        options: &Options,
+    ) -> Result<Response> {
+        let coordinator = self.cluster.coordinator();
+        let pin_for = pin_for.filter(|_| self.cluster.membership().is_lone());
+        let snapshot = snapshot.or_else(|| pin_for.and_then(|_| coordinator.snapshot().ok()));
+        let mut page =
+            coordinator.scan_keys(range, reverse, limit, snapshot.as_ref(), options).await?;
+        if let (Some(session), Some(snapshot), Some(_)) = (pin_for, snapshot, &page.resume) {
+            page.pinned = Some(self.leases.grant(session, snapshot)?);
+        }
+        Ok(Response::Page(page))
+    }
+}
+
+impl Service for Dispatcher {
+    fn call(
+        &self,
+        session: SessionId,
+        request: Request,
+        mut options: Options,
+    ) -> BoxFuture<'static, Result<Response>> {
+        options.timeout = options.timeout.min(MAX_TIMEOUT);
+        let parts = Arc::clone(&self.0);
+        Box::pin(async move {
+            let timer = parts.latencies.start(&request);
+            let outcome = parts.perform(session, request, options).await;
+            timer.finish(&outcome);
+            outcome
+        })
+    }
+
+    fn end_session(&self, session: SessionId) {
+        self.0.leases.end_session(session);
+    }
+
+    fn is_revoked(&self, token: TokenId) -> bool {
+        let revoked = &self.0.cluster.membership().map().revoked_tokens;
+        !revoked.is_empty() && revoked.contains(&token.to_string())
+    }
+
+    fn time(&self) -> Option<HybridTime> {
+        let clock = self.0.cluster.clock();
+        clock.check().ok().map(|()| clock.cluster_time())
+    }
+
+    fn observe(&self, time: HybridTime) -> Result<()> {
+        self.0.cluster.clock().observe(Version::of(Stamp { time, ..Stamp::ZERO }))
+    }
+
+    fn is_lone(&self) -> bool {
+        self.0.cluster.membership().is_lone()
+    }
+
+    fn nodes(&self) -> Vec<String> {
+        let membership = self.0.cluster.membership();
+        let map = membership.map();
+        let usable = map.voters().filter(|&node| membership.liveness(node) != Liveness::Dead);
+        usable.filter_map(|node| membership.peer(node)).map(|peer| peer.addr.to_string()).collect()
+    }
+}

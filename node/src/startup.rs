@@ -1,0 +1,134 @@
+//! Assembles a node from its subsystems, bottom up, and takes it apart again.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use clewdb_actors::cluster::Cluster;
+use clewdb_actors::cluster::documents::Documents;
+use clewdb_actors::cluster::ring::Identity;
+use clewdb_actors::search::Search;
+use clewdb_actors::storage::Storage;
+use clewdb_actors::supervision::{RestartPolicy, Strategy, Tree};
+use clewdb_protocol::peer::{Class, Network, NodeId, Peer};
+use clewdb_protocol::trust::KeyStore;
+use clewdb_protocol::{Error, Result};
+use futures_util::future::BoxFuture;
+use tokio::time::Instant;
+
+use crate::config::Settings;
+use crate::directory;
+use crate::edge::Edge;
+use crate::service::{Dispatcher, Leases, Listening};
+
+/// The actors and the socket of a node. Dropping it kills the actors and frees the port.
+pub(crate) struct Running {
+    pub(crate) name: String,
+    pub(crate) tree: Arc<Tree>,
+    edge: Option<Edge>,
+}
+
+pub(crate) async fn start(settings: Settings) -> Result<(Running, Dispatcher)> {
+    let mut running =
+        Running { name: String::new(), tree: Tree::start().await?.into(), edge: None };
+    match running.assemble(settings).await {
+        Ok(dispatcher) => Ok((running, dispatcher)),
+        Err(cause) => {
+            // The caller may try again at once, so the directory and the port must be free.
+            _ = running.shutdown().await;
+            Err(cause)
+        }
+    }
+}
+
+impl Running {
+    async fn assemble(&mut self, mut settings: Settings) -> Result<Dispatcher> {
+        let (tree, data) = (Arc::clone(&self.tree), settings.data.clone());
+        let root = tree.root();
+        // Storage goes first, since its lock guards the whole directory.
+        let storage =
+            Storage::open(root, &directory::storage(&data), settings.storage.clone()).await?;
+        let identity = Identity::load(&storage).await?;
+        let listening = self.listen(identity.id, &mut settings).await?;
+        let network = self.edge.as_ref().map_or_else(|| Arc::new(NoNetwork) as _, Edge::network);
+
+        let search =
+            Search::start(root, storage.clone(), &directory::indexes(&data), settings.search)
+                .await?;
+        let cluster = Cluster::start(
+            root,
+            identity,
+            storage.clone(),
+            search.clone(),
+            network,
+            settings.cluster,
+        )
+        .await?;
+        let documents = Documents::start(&cluster, search).await?;
+        self.name = cluster.membership().name().to_owned();
+
+        let leases = Leases::new(settings.snapshot_idle);
+        let dispatcher =
+            Dispatcher::new(&tree, storage, cluster.clone(), documents, leases.clone(), listening);
+        if let Some(edge) = &self.edge {
+            let branch = root.branch("edge", Strategy::OneForOne, RestartPolicy::default()).await?;
+            leases.start_reaper(&branch).await?;
+            edge.start(&branch, Arc::new(cluster), Arc::new(dispatcher.clone())).await?;
+        }
+        Ok(dispatcher)
+    }
+
+    /// Binds the QUIC port, if there is to be one, and settles the address to advertise.
+    async fn listen(&mut self, node: NodeId, settings: &mut Settings) -> Result<Option<Listening>> {
+        let Some(listen) = &settings.listen else { return Ok(None) };
+        let membership = &mut settings.cluster.membership;
+        let given = settings.cluster_key.as_deref();
+        let keys = KeyStore::open(&settings.data, given, membership.seeds.is_empty()).await?;
+        let edge =
+            self.edge.insert(Edge::bind(listen, node, keys.clone(), settings.edge.clone()).await?);
+        membership.advertise.get_or_insert_with(|| reachable_at(edge.local_addr()));
+        Ok(Some(Listening { edge: edge.clone(), keys }))
+    }
+
+    pub(crate) fn addr(&self) -> Option<SocketAddr> {
+        self.edge.as_ref().map(Edge::local_addr)
+    }
+
+    pub(crate) async fn shutdown(&self) -> Result<()> {
+        let outcome = self.tree.shutdown().await;
+        if let Some(edge) = &self.edge {
+            edge.close().await;
+        }
+        outcome
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.tree.kill();
+        if let (Some(edge), Ok(runtime)) = (self.edge.take(), tokio::runtime::Handle::try_current())
+        {
+            runtime.spawn(async move { edge.close().await });
+        }
+    }
+}
+
+fn reachable_at(bound: SocketAddr) -> String {
+    if !bound.ip().is_unspecified() {
+        return bound.to_string();
+    }
+    format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), bound.port())
+}
+
+/// The network of a node that has no socket.
+struct NoNetwork;
+
+impl Network for NoNetwork {
+    fn call(&self, _: &Peer, _: Class, _: Bytes, _: Instant) -> BoxFuture<'static, Result<Bytes>> {
+        let refusal =
+            Error::unavailable("this node has no address to talk to others from; set listen");
+        Box::pin(std::future::ready(Err(refusal)))
+    }
+
+    fn send(&self, _: &Peer, _: Class, _: Bytes) {}
+}
