@@ -1,0 +1,15 @@
+//! The product as its users meet it: the binary, the embedded node and the client.
+//!
+//! These are modules of one program, since each program is slow to link.
+#![expect(clippy::unwrap_used, reason = "a failed step of a test's set-up fails the test")]
+
+mod backup;
+mod command_line;
+mod crashes;
+mod documents;
+mod keys;
+mod processes;
+mod public_data;
+mod refusals;
+mod rings;
+mod transactions;

@@ -1,0 +1,149 @@
+//! Real `node` processes on loopback, and the command line that drives them.
+
+use std::io::{BufRead, BufReader};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::mpsc;
+use std::time::Duration;
+
+use clewdb::Client;
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use tempfile::TempDir;
+
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// The binary, untouched by the settings of whoever runs the tests.
+pub fn program() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_node"));
+    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("CLEWDB_")) {
+        command.env_remove(name);
+    }
+    command
+}
+
+#[derive(Debug)]
+pub struct Outcome {
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Outcome {
+    pub fn of(command: &mut Command) -> Self {
+        let output = command.output().unwrap();
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        Self {
+            code: output.status.code(),
+            stdout: text(&output.stdout),
+            stderr: text(&output.stderr),
+        }
+    }
+
+    #[track_caller]
+    pub fn succeeds(self) -> String {
+        assert_eq!(self.code, Some(0), "{self:?}");
+        self.stdout
+    }
+
+    #[track_caller]
+    pub fn json(self) -> Vec<Value> {
+        self.succeeds().lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
+    #[track_caller]
+    pub fn fails(self, code: i32, saying: &str) {
+        assert!(self.code == Some(code) && self.stderr.contains(saying), "{saying:?} in {self:?}");
+        assert_eq!(self.stdout, "");
+    }
+}
+
+pub struct Server {
+    pub name: String,
+    pub data: PathBuf,
+    pub addr: String,
+    pub token: String,
+    flags: Vec<String>,
+    child: Child,
+}
+
+impl Server {
+    /// Starts a node that keeps its data in `root/name`.
+    pub fn start(root: &Path, name: &str, flags: &[&str]) -> Self {
+        let (data, flags) = (root.join(name), flags.iter().map(|flag| flag.to_string()).collect());
+        let (child, addr) = launch(&data, name, "127.0.0.1:0", &flags);
+        let token = std::fs::read_to_string(data.join("admin.token")).unwrap_or_default();
+        Self { name: name.to_owned(), data, addr, token: token.trim().to_owned(), flags, child }
+    }
+
+    /// Starts a node that knows this one's cluster and owns nothing yet.
+    pub fn start_peer(&self, name: &str, flags: &[&str]) -> Self {
+        let key = self.data.join("cluster.key");
+        let joining = ["--seed", &self.addr, "--cluster-key", key.to_str().unwrap()];
+        let mut peer = Self::start(self.data.parent().unwrap(), name, &[&joining, flags].concat());
+        peer.token.clone_from(&self.token);
+        peer
+    }
+
+    pub fn kill(&mut self) {
+        _ = self.child.kill();
+        _ = self.child.wait();
+    }
+
+    pub fn terminate(&mut self) -> ExitStatus {
+        kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
+        self.child.wait().unwrap()
+    }
+
+    pub fn restart(&mut self) {
+        self.child = launch(&self.data, &self.name, &self.addr, &self.flags).0;
+    }
+
+    pub fn command(&self, args: &[&str]) -> Command {
+        let mut command = program();
+        command.args(args).env("CLEWDB_ADDR", &self.addr).env("CLEWDB_TOKEN", &self.token);
+        command
+    }
+
+    pub fn run(&self, args: &[&str]) -> Outcome {
+        Outcome::of(&mut self.command(args))
+    }
+
+    pub async fn client(&self) -> Client {
+        Client::connect(self.addr.as_str(), &self.token).await.unwrap()
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
+
+fn launch(data: &Path, name: &str, listen: &str, flags: &Vec<String>) -> (Child, String) {
+    let mut command = program();
+    command.args(["serve", "--stop-with-stdin", "--name", name, "--listen", listen]);
+    command.args(["--http", "127.0.0.1:0"]).args(flags).arg("--data").arg(data);
+    command.env("CLEWDB_LOG", "error").stdin(Stdio::piped()).stdout(Stdio::piped());
+    let mut child = command.spawn().unwrap();
+    let (stdout, (sender, first_line)) = (child.stdout.take().unwrap(), mpsc::channel());
+    std::thread::spawn(move || sender.send(BufReader::new(stdout).lines().next()));
+    let line = first_line.recv_timeout(PATIENCE).unwrap().expect("the node did not start").unwrap();
+    assert!(line.starts_with("ready "), "{line}");
+    (child, line.split(' ').find_map(|word| word.strip_prefix("addr=")).unwrap().to_owned())
+}
+
+pub fn lone() -> (TempDir, Server) {
+    let root = tempfile::tempdir().unwrap();
+    let server = Server::start(root.path(), "a", &[]);
+    (root, server)
+}
+
+pub fn ring_of_three() -> (TempDir, [Server; 3]) {
+    let (root, a) = lone();
+    let [b, c] = ["b", "c"].map(|name| a.start_peer(name, &[]));
+    for name in ["b", "c"] {
+        a.run(&["cluster", "join", name, "--activate"]).succeeds();
+    }
+    (root, [a, b, c])
+}
