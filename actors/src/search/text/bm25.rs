@@ -72,7 +72,9 @@ impl Weight {
     #[inline]
     pub(super) fn points(self, frequency: u32, length: u32) -> Points {
         let frequency = frequency as f32;
-        (self.limit * frequency / (frequency + self.base + self.per_word * length as f32)) as Points
+        let part = self.limit * frequency / (frequency + self.base + self.per_word * length as f32);
+        // A match earns something whatever the statistics, which may come from stale replicas.
+        (part as Points).max(1)
     }
 
     /// No less than the points of any posting with at most this frequency, and with at least this

@@ -73,7 +73,7 @@ impl Merge {
     pub(super) fn plan(index: &Index, pace: Pace) -> Option<Self> {
         let size = |part: &Part| {
             let (live, all) = (u64::from(part.count()), u64::from(part.segment.roster.len()));
-            Size { live, dead: all - live, bytes: (part.segment.bytes / all).saturating_mul(live) }
+            Size { live, dead: all - live, bytes: part.segment.bytes.min(MAX_BYTES) * live / all }
         };
         let chosen = pick(&Vec::from_iter(index.parts.iter().map(size)), pace)?;
         let sources = chosen.into_iter().map(|at| index.parts[at].clone()).collect();

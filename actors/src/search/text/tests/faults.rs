@@ -1,0 +1,143 @@
+use bytes::Bytes;
+use clewdb_protocol::partition::PartitionSet;
+use clewdb_protocol::{Document, ErrorKind};
+use rand::RngExt;
+
+use super::harness::{ACTOR, COLLECTION, Rig, deadline, plain, start, until};
+use crate::search::record;
+use crate::search::text::layout::Page;
+use crate::storage::{Keyspace, Write};
+use crate::supervision::Fault;
+
+fn trouble(rig: &Rig) -> Option<String> {
+    rig.tree.status().into_iter().find(|actor| actor.path == ACTOR)?.trouble
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn killing_the_actor_during_an_import_loses_nothing_and_searches_go_on() {
+    let mut rig = Rig::new(1, plain("body")).await;
+    let restarts = |rig: &Rig| rig.tree.status().iter().map(|actor| actor.restarts).sum::<u64>();
+    for round in 0..30 {
+        rig.churn(150, 2000).await;
+        if round % 3 > 0 {
+            rig.check(rig.model.len() % 3);
+            _ = rig.tree.inject(ACTOR, if round % 2 == 0 { Fault::Kill } else { Fault::Panic });
+        } else {
+            rig.absorbed().await;
+        }
+        rig.check(2);
+    }
+    rig.absorbed().await;
+    assert!(restarts(&rig) >= 9);
+    rig.check(10);
+    // A write that a killed incarnation had under way may land after its successor's sweep.
+    rig.reload().await;
+    rig.tidy().await;
+    rig.check(10);
+    rig.finish().await;
+}
+
+#[tokio::test]
+async fn a_restart_reads_again_only_the_documents_that_changed() {
+    let mut rig = Rig::new(2, plain("body")).await;
+    for _ in 0..10 {
+        rig.churn(600, 2500).await;
+    }
+    rig.tidy().await;
+    rig.reload().await;
+    assert_eq!(rig.text.unindexed(), 0);
+
+    rig.stop().await;
+    rig.churn(40, 2500).await;
+    rig.storage.compact(deadline()).await.unwrap();
+    rig.reload().await;
+    assert!(rig.text.unindexed() <= 40 && rig.index().unbuilt.is_none());
+    rig.check(10);
+
+    rig.stop().await;
+    rig.churn(4000, 2500).await;
+    rig.reload().await;
+    rig.check(5);
+    rig.absorbed().await;
+    rig.check(5);
+    rig.finish().await;
+}
+
+#[tokio::test]
+async fn segments_that_a_crash_left_behind_count_no_document_twice() {
+    let mut rig = Rig::new(3, plain("body")).await;
+    let mut ever = Vec::new();
+    for _ in 0..8 {
+        rig.churn(200, 700).await;
+        rig.absorbed().await;
+        ever.extend(rig.postings());
+    }
+    rig.tidy().await;
+    rig.stop().await;
+    ever.retain(|_| rig.random.random_bool(0.95));
+    rig.write(ever.into_iter().map(|it| Write::local(Keyspace::Postings, it.0, it.1)).collect())
+        .await;
+    rig.reload().await;
+    rig.check(20);
+    rig.tidy().await;
+    rig.check(5);
+    rig.finish().await;
+}
+
+#[tokio::test]
+async fn a_damaged_segment_changes_no_answer_and_is_rebuilt() {
+    let mut rig = Rig::new(4, plain("body")).await;
+    rig.churn(1500, 1000).await;
+    for page in [Page::Head, Page::Roster(0), Page::Terms(0)] {
+        for is_lost in [false, true] {
+            rig.absorbed().await;
+            rig.stop().await;
+            let (expected, segment) =
+                (rig.search("", "w1 w10", 50), rig.index().parts.remove(0).segment);
+            let key = segment.name.key(page);
+            let mut value = rig.postings()[&key].to_vec();
+            let at = rig.random.random_range(0..value.len());
+            value[at] ^= 0x40;
+            let garbled = Write::local(Keyspace::Postings, key.clone(), value);
+            rig.write(vec![if is_lost { Write::erase(Keyspace::Postings, key) } else { garbled }])
+                .await;
+
+            rig.reload().await;
+            assert_eq!(rig.search("", "w1 w10", 50), expected);
+            until("it is replaced", || rig.index().position(&segment).is_none()).await;
+            rig.absorbed().await;
+            assert_eq!(rig.search("", "w1 w10", 50), expected);
+        }
+    }
+    rig.tidy().await;
+    rig.check(5);
+    rig.finish().await;
+}
+
+#[tokio::test]
+async fn a_newer_format_is_refused_by_name() {
+    let mut rig = Rig::new(5, plain("body")).await;
+    rig.churn(10, 10).await;
+    rig.absorbed().await;
+    rig.stop().await;
+    let (key, value) = rig.postings().pop_first().unwrap();
+    rig.write(vec![Write::local(Keyspace::Postings, key, [&[2], &value[1..]].concat())]).await;
+    let error = start(&rig.tree, &rig.storage, &rig.specs).await.err().unwrap();
+    assert!(error.kind() == ErrorKind::Unsupported && error.message().contains("format 2"));
+}
+
+#[tokio::test]
+async fn an_unreadable_document_is_an_error_that_holds_up_no_other() {
+    let mut rig = Rig::new(6, plain("body")).await;
+    let (key, value) = (record::key(COLLECTION, &5000.into()), Bytes::from_static(b"\x01\0\0{"));
+    rig.write(vec![Write::local(Keyspace::Documents, key, value)]).await;
+    rig.churn(100, 100).await;
+    until("the rest is indexed", || rig.text.unindexed() == 1 && trouble(&rig).is_some()).await;
+    let error = rig.text.stats("", "w1", &PartitionSet::ALL).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Corruption);
+
+    rig.put([Document::new(5000).field("body", "w1")]).await;
+    rig.check(3);
+    until("the trouble clears", || rig.text.unindexed() == 0 && trouble(&rig).is_none()).await;
+    rig.finish().await;
+}
