@@ -176,7 +176,7 @@ impl Rig {
                 let (share, one_in) =
                     (self.random.random_range(1..4), self.random.random_range(1..3));
                 let partitions = PartitionId::all().filter(|it| it.index() % share == 0).collect();
-                let allows = |id: &[u8]| PartitionId::of(id).index() / 8 % one_in == 0;
+                let allows = |id: &[u8]| (PartitionId::of(id).index() / 8).is_multiple_of(one_in);
 
                 let (stats, mut expected) = self.exhaustive(&spec.fields[0], &text, &partitions);
                 assert_eq!(self.text.stats(&index, &text, &partitions).unwrap(), stats, "{text}");
