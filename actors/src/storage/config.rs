@@ -1,9 +1,15 @@
 //! The engine's settings, and the sizes that follow from them.
 
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 use std::time::Duration;
 
 use clewdb_protocol::{Error, Result};
+
+use super::disk::{FileSystem, SimulatedDisk, SystemDisk};
+
+/// How many full memtables may wait for their flush before writers do.
+pub(super) const FROZEN_MEMTABLES: usize = 2;
 
 /// Settings of the storage engine. Any of them may change between one open and the next.
 #[derive(Clone, Debug)]
@@ -20,6 +26,8 @@ pub struct Config {
     pub compression: bool,
     /// How often the engine looks for tombstones and expired records to clear away.
     pub cleanup_interval: Duration,
+    /// The operating system's, except in tests.
+    pub file_system: Arc<dyn FileSystem>,
 }
 
 impl Default for Config {
@@ -31,11 +39,27 @@ impl Default for Config {
             level0_tables: 4,
             compression: true,
             cleanup_interval: Duration::from_secs(2),
+            file_system: Arc::new(SystemDisk),
         }
     }
 }
 
 impl Config {
+    /// The defaults, on a simulated disk and with a small memory budget.
+    pub fn simulated(disk: &SimulatedDisk) -> Self {
+        Self { memory_bytes: 4 << 20, file_system: Arc::new(disk.clone()), ..Self::default() }
+    }
+
+    /// The size at which a memtable is frozen.
+    pub(super) fn memtable_bytes(&self) -> usize {
+        (self.memory_bytes / 4).min(64 << 20)
+    }
+
+    /// What the memtables leave of the budget.
+    pub(super) fn cache_bytes(&self) -> usize {
+        self.memory_bytes - (1 + FROZEN_MEMTABLES) * self.memtable_bytes()
+    }
+
     /// Refuses a setting that is out of range, by name.
     pub fn validate(&self) -> Result<()> {
         let interval = usize::try_from(self.cleanup_interval.as_millis()).unwrap_or(usize::MAX);

@@ -1,17 +1,49 @@
-//! The LSM engine.
+//! The LSM engine: one leveled tree for each keyspace, behind one log.
+//!
+//! Four actors change it, restarted rest-for-one in this order: `manifest`, `memtable-writer`,
+//! `flush-worker` and `compactor`. Each change ends in a new immutable view, and reads run on the
+//! latest view without a lock or a message, also while the actors restart.
+//!
+//! What must stay true:
+//!
+//! - A write becomes visible only after it is in the log, and a batch becomes visible all at once.
+//! - A file is removed only after a manifest that does not need it is durable.
+//! - A read that meets damage fails. It never answers with an older value, or with none.
 
+mod background;
+mod compaction;
 mod condition;
 mod config;
 mod damage;
-mod interim;
+mod disk;
+mod encoding;
+mod engine;
+mod flush;
+mod health;
+mod levels;
+mod manifest;
+mod memtable;
+mod meters;
 mod observer;
+mod offline;
+mod read;
 mod record;
 mod retention;
+mod status;
+mod store;
+mod table;
+#[cfg(test)]
+mod tests;
+mod wal;
+mod writer;
 
 pub use condition::{Applied, Condition};
 pub use config::Config;
 pub use damage::{Damage, TableId};
-pub use interim::*;
+pub use disk::{File, FileSystem, Lock, SimulatedDisk, SyncPoint};
 pub use observer::{Change, Observer, Previous};
-pub use record::{Header, Keyspace, Record, RecordRef, SeqNo, StoreId, Write};
+pub use offline::{restore, salvage, verify};
+pub use read::{Cursor, Snapshot};
+pub use record::{Entry, Header, Keyspace, Record, RecordRef, SeqNo, StoreId, Write};
 pub use retention::Retention;
+pub use store::Storage;

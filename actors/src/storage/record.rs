@@ -1,9 +1,10 @@
 //! What the engine stores: records, the keyspaces that keep them apart, and their order in time.
 
 use std::fmt;
+use std::ops::{Index, IndexMut};
 
 use bytes::Bytes;
-use clewdb_protocol::version::{UnixMillis, Version};
+use clewdb_protocol::version::{HybridTime, UnixMillis, Version};
 use serde::{Deserialize, Serialize};
 
 /// An ordered set of keys with an LSM tree of its own. All keyspaces share one log, so a batch may
@@ -34,6 +35,31 @@ impl Keyspace {
     }
 }
 
+/// One `T` for each keyspace.
+#[derive(Clone, Debug, Default)]
+pub(super) struct PerKeyspace<T>([T; Keyspace::ALL.len()]);
+
+impl<T> PerKeyspace<T> {
+    pub(super) fn from_fn(make: impl FnMut(Keyspace) -> T) -> Self {
+        Self(Keyspace::ALL.map(make))
+    }
+}
+
+impl<T> Index<Keyspace> for PerKeyspace<T> {
+    type Output = T;
+
+    #[inline]
+    fn index(&self, keyspace: Keyspace) -> &T {
+        &self.0[keyspace as usize]
+    }
+}
+
+impl<T> IndexMut<Keyspace> for PerKeyspace<T> {
+    fn index_mut(&mut self, keyspace: Keyspace) -> &mut T {
+        &mut self.0[keyspace as usize]
+    }
+}
+
 /// The position of a write among all writes to one store, from 1.
 ///
 /// A power cut frees the positions of buffered writes for reuse, so call
@@ -42,6 +68,25 @@ impl Keyspace {
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
 pub struct SeqNo(pub u64);
+
+impl SeqNo {
+    /// Sees every write, published or not.
+    pub(super) const LATEST: Self = Self(u64::MAX);
+}
+
+/// The highest position and the latest version time among some writes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Reach {
+    pub seq: SeqNo,
+    pub time: HybridTime,
+}
+
+impl Reach {
+    #[inline]
+    pub(super) fn joined(self, other: Self) -> Self {
+        Self { seq: self.seq.max(other.seq), time: self.time.max(other.time) }
+    }
+}
 
 /// Tells a store from its restored or salvaged copies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -106,6 +151,14 @@ impl RecordRef<'_> {
     }
 }
 
+/// A key with its record, lent by a [`Cursor`](super::Cursor).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Entry<'a> {
+    pub key: &'a [u8],
+    pub seq: SeqNo,
+    pub record: RecordRef<'a>,
+}
+
 /// A [`Record`] without its value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
@@ -115,6 +168,18 @@ pub struct Header {
 }
 
 impl Header {
+    /// The record that has this header and, unless it is a tombstone, `value`.
+    #[inline]
+    pub(super) fn with(self, value: &[u8]) -> RecordRef<'_> {
+        let Self { version, expires_at, tombstone } = self;
+        RecordRef { version, expires_at, value: (!tombstone).then_some(value) }
+    }
+
+    /// Whether it is a tombstone or will become one.
+    pub(super) fn is_mortal(&self) -> bool {
+        self.tombstone || self.expires_at.is_some()
+    }
+
     /// Whether this is [`Record::ERASED`].
     #[inline]
     pub fn is_erasure(&self) -> bool {

@@ -1,0 +1,118 @@
+//! Compaction, and the `compactor` actor that runs it.
+//!
+//! The actor owns the compaction under way and the requests that wait for it. A crash loses that
+//! work, whose tables are removed and can never be committed. It recovers by picking again from the
+//! published view.
+
+mod cleanup;
+mod output;
+mod picker;
+mod sieve;
+mod task;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use clewdb_protocol::Result;
+
+pub(super) use cleanup::worth_clearing;
+pub(super) use output::{NewTables, Split, TableMaker};
+pub(super) use sieve::Sieve;
+
+use self::cleanup::Horizon;
+use self::picker::Picker;
+use self::task::Task;
+use super::background::Background;
+use super::engine::Engine;
+use super::health::Activity;
+use super::manifest::Commit;
+use super::{Keyspace, TableId};
+use crate::supervision::{Context, Handle, Reply, Worker};
+
+pub(super) enum Message {
+    Order(Order, Reply<Result<()>>),
+    Review,
+    Tick,
+    Done,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Order {
+    /// Merge every table of the keyspace into the last level.
+    CompactAll(Keyspace),
+    DropDamaged(TableId),
+}
+
+pub(super) struct Compactor {
+    background: Background,
+    orders: VecDeque<(Order, Reply<Result<()>>)>,
+    /// From a tick until nothing is left to clear away.
+    cleaning: bool,
+}
+
+impl Compactor {
+    pub async fn recover(
+        engine: Arc<Engine>,
+        manifest: Handle<Commit>,
+        context: Context<Message>,
+    ) -> Result<Self> {
+        context.every(engine.config().cleanup_interval, || Message::Tick);
+        let review = || Message::Review;
+        let background =
+            Background::recover(engine, manifest, Activity::Compacting, &context, review).await?;
+        Ok(Self { background, orders: VecDeque::new(), cleaning: false })
+    }
+
+    fn next_task(&mut self) -> Option<(Task, Option<Reply<Result<()>>>)> {
+        let engine = &self.background.engine;
+        let view = engine.shared.published.view.load();
+        let picker = |keyspace| Picker::new(keyspace, &view.trees[keyspace], engine.config());
+        let pickers = Keyspace::ALL.map(picker);
+        while let Some((order, reply)) = self.orders.pop_front() {
+            let task = match order {
+                Order::CompactAll(keyspace) => picker(keyspace).everything(),
+                Order::DropDamaged(table) => pickers.iter().find_map(|p| p.without_damage(table)),
+            };
+            match task {
+                Some(task) if !reply.is_abandoned() => return Some((task, Some(reply))),
+                _ => reply.send(Ok(())),
+            }
+        }
+        let overfull = pickers.iter().filter_map(Picker::overfull);
+        let mut task = overfull.max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, task)| task);
+        if task.is_none() && self.cleaning {
+            let horizon = Horizon::of(engine);
+            task = pickers.iter().find_map(|picker| picker.littered(&horizon));
+            self.cleaning = task.is_some();
+        }
+        task.map(|task| (task, None))
+    }
+}
+
+impl Worker for Compactor {
+    type Message = Message;
+
+    async fn handle(&mut self, message: Message, context: &Context<Message>) -> Result<()> {
+        match message {
+            Message::Order(order, reply) => self.orders.push_back((order, reply)),
+            Message::Review => {}
+            Message::Tick => self.cleaning = true,
+            Message::Done => self.background.finish(),
+        }
+        if self.background.is_busy() {
+            return Ok(());
+        }
+        let Some((task, reply)) = self.next_task() else {
+            self.background.rest(context);
+            return Ok(());
+        };
+        let done = |outcome| {
+            if let Some(reply) = reply {
+                reply.send(outcome);
+            }
+            Message::Done
+        };
+        self.background.start(context, |engine, ended| task.run(engine, ended), done);
+        Ok(())
+    }
+}

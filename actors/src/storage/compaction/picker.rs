@@ -1,0 +1,155 @@
+//! Choosing the next compaction of one keyspace. No file and no actor is involved here.
+//!
+//! Targets are set from the last level up, each a tenth of the one below, so nine tenths of the
+//! data lies in the last level whatever its size. Level 0 merges into the first level in use.
+//! Nothing is picked that would read a table known to be damaged.
+
+use std::sync::Arc;
+
+use super::cleanup::Horizon;
+use super::task::{Method, Task};
+use crate::storage::levels::{LAST_LEVEL, LEVELS, Levels, Run, bytes_of};
+use crate::storage::table::{OnDamage, Table};
+use crate::storage::{Config, Keyspace, TableId};
+
+const GROWTH: u64 = 10;
+
+pub(super) struct Picker<'a> {
+    keyspace: Keyspace,
+    tree: &'a Levels,
+    config: &'a Config,
+}
+
+impl<'a> Picker<'a> {
+    pub fn new(keyspace: Keyspace, tree: &'a Levels, config: &'a Config) -> Self {
+        Self { keyspace, tree, config }
+    }
+
+    fn task(&self, inputs: Vec<Run>, level: usize, method: Method) -> Task {
+        Task { keyspace: self.keyspace, inputs, level, method }
+    }
+
+    pub fn everything(&self) -> Option<Task> {
+        let (inputs, method) = (Vec::from_iter(self.tree.runs()), Method::Merge(self.tree.clone()));
+        (!inputs.is_empty()).then(|| self.task(inputs, LAST_LEVEL, method))
+    }
+
+    pub fn without_damage(&self, id: TableId) -> Option<Task> {
+        (0..LEVELS).find_map(|level| {
+            let index = self.tree.0[level].iter().position(|table| table.info.id == id)?;
+            let inputs = vec![self.tree.run(level, index..index + 1)];
+            Some(self.task(inputs, level, Method::Rewrite(OnDamage::Skip)))
+        })
+    }
+
+    /// The size that a level between the first and the last should have. Zero means out of use.
+    fn target(&self, level: usize) -> u64 {
+        let share = bytes_of(&self.tree.0[LAST_LEVEL]) / GROWTH.pow((LAST_LEVEL - level) as u32);
+        let level0 = (self.config.level0_tables * self.config.memtable_bytes()) as u64;
+        if share < level0 / 2 { 0 } else { share }
+    }
+
+    /// The task for the level that is furthest over its target, and by what factor it is.
+    pub fn overfull(&self) -> Option<(f64, Task)> {
+        let fullness = |level: usize| match &self.tree.0[level] {
+            tables if level == 0 => tables.len() as f64 / self.config.level0_tables as f64,
+            tables if tables.is_empty() => 0.0,
+            _ if self.target(level) == 0 => 1.0,
+            tables => bytes_of(tables) as f64 / self.target(level) as f64,
+        };
+        let mut levels: Vec<_> = (0..LAST_LEVEL).map(|level| (fullness(level), level)).collect();
+        levels.retain(|(fullness, _)| *fullness >= 1.0);
+        levels.sort_by(|a, b| b.0.total_cmp(&a.0));
+        levels.into_iter().find_map(|(fullness, level)| {
+            let task = match level {
+                0 => self.level0().or_else(|| self.within_level0()),
+                _ => self.cheapest(level),
+            };
+            Some((fullness, task?))
+        })
+    }
+
+    /// A task that clears away dead entries.
+    pub fn littered(&self, horizon: &Horizon) -> Option<Task> {
+        (0..LEVELS).find_map(|level| {
+            self.tree.0[level].iter().enumerate().find_map(|(index, table)| {
+                let below = (level < LAST_LEVEL).then_some(|| {
+                    self.overlap(table, self.level_below(level)).iter().map(|t| t.entries()).sum()
+                });
+                match level {
+                    _ if !horizon.is_littered(table, below) => None,
+                    0 => self.level0(),
+                    LAST_LEVEL => self.merge(vec![self.tree.run(level, index..index + 1)], level),
+                    _ => self.push_down(vec![self.tree.run(level, index..index + 1)], level + 1),
+                }
+            })
+        })
+    }
+
+    fn level_below(&self, level: usize) -> usize {
+        let in_use = |&level: &usize| !self.tree.0[level].is_empty() || self.target(level) > 0;
+        if level > 0 { level + 1 } else { (1..LAST_LEVEL).find(in_use).unwrap_or(LAST_LEVEL) }
+    }
+
+    fn overlap(&self, table: &Table, level: usize) -> &[Arc<Table>] {
+        &self.tree.0[level][self.tree.overlapping(level, &table.info.smallest, &table.info.largest)]
+    }
+
+    fn level0(&self) -> Option<Task> {
+        self.push_down(self.tree.level0_runs().collect(), self.level_below(0))
+    }
+
+    /// While damage blocks the way down, this keeps level 0 short, so that writes go on.
+    fn within_level0(&self) -> Option<Task> {
+        let mut start = 0;
+        self.tree.0[0].split(|table| table.damage().is_some()).find_map(|sound| {
+            let span = start..start + sound.len();
+            start = span.end + 1;
+            let inputs = span.map(|index| self.tree.run(0, index..index + 1));
+            (sound.len() >= self.config.level0_tables)
+                .then(|| self.task(inputs.collect(), 0, Method::Rewrite(OnDamage::Fail)))
+        })
+    }
+
+    /// Pushes down the table that has the least to rewrite below it, for its size.
+    fn cheapest(&self, level: usize) -> Option<Task> {
+        let cost = |table: &Table| {
+            bytes_of(self.overlap(table, level + 1)) as f64 / table.info.bytes as f64
+        };
+        let mut costs: Vec<_> =
+            self.tree.0[level].iter().map(|table| cost(table)).zip(0..).collect();
+        costs.sort_by(|a, b| a.0.total_cmp(&b.0));
+        costs.into_iter().find_map(|(_, index)| {
+            self.push_down(vec![self.tree.run(level, index..index + 1)], level + 1)
+        })
+    }
+
+    fn push_down(&self, mut inputs: Vec<Run>, level: usize) -> Option<Task> {
+        let mut upper: Vec<_> = inputs.iter().flat_map(Run::tables).collect();
+        upper.sort_by_key(|table| &table.info.smallest);
+        let last = upper.iter().map(|table| &table.info.largest).max()?;
+        let mut span = self.tree.overlapping(level, &upper[0].info.smallest, last);
+
+        let is_small = |table: &Table| table.info.bytes < self.config.table_bytes as u64 / 8;
+        if span.is_empty()
+            && upper.is_sorted_by(|a, b| a.info.largest < b.info.smallest)
+            && !upper.iter().any(|table| is_small(table))
+        {
+            return Some(self.task(inputs, level, Method::Move));
+        }
+        // Small neighbours are taken along, or ascending keys would leave ever more small tables.
+        let takes = |index: usize| {
+            self.tree.0[level].get(index).is_some_and(|t| is_small(t) && t.damage().is_none())
+        };
+        span.start -= usize::from(takes(span.start.wrapping_sub(1)));
+        span.end += usize::from(takes(span.end));
+        inputs.push(self.tree.run(level, span));
+        self.merge(inputs, level)
+    }
+
+    fn merge(&self, inputs: Vec<Run>, level: usize) -> Option<Task> {
+        let task = self.task(inputs, level, Method::Merge(self.tree.clone()));
+        let sound = task.tables().all(|table| table.damage().is_none());
+        sound.then_some(task)
+    }
+}

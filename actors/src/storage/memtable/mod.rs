@@ -1,0 +1,157 @@
+//! The newest writes, in memory: a skip list for each keyspace, behind one filter.
+//!
+//! A memtable only grows. Readers skip the entries above their sequence, so a batch that is still
+//! being inserted is invisible.
+
+mod arena;
+mod skiplist;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+use clewdb_protocol::version::{HybridTime, Stamp};
+use parking_lot::Mutex;
+
+use self::skiplist::{Node, Position, SkipList};
+use super::encoding::{self, Reader};
+use super::record::PerKeyspace;
+use super::{Keyspace, RecordRef, SeqNo};
+
+/// A key to look up, hashed once for every filter on the way, and the newest write to consider.
+pub(super) struct Probe<'a> {
+    pub keyspace: Keyspace,
+    pub key: &'a [u8],
+    pub hash: u64,
+    pub seq: SeqNo,
+}
+
+impl<'a> Probe<'a> {
+    #[inline]
+    pub fn new(keyspace: Keyspace, key: &'a [u8], seq: SeqNo) -> Self {
+        Self { keyspace, key, hash: super::table::hash_key(key), seq }
+    }
+}
+
+/// How many entries a keyspace has in a memtable.
+#[derive(Default)]
+pub(super) struct Census {
+    pub entries: AtomicU64,
+    /// Tombstones and records that expire.
+    pub mortal: AtomicU64,
+}
+
+pub(super) struct Memtable {
+    lists: PerKeyspace<Arc<SkipList>>,
+    pub census: PerKeyspace<Census>,
+    /// A bloom filter that sets four bits of one word for each key. Searching a list costs a dozen
+    /// cache misses, and most keys that are looked up are not in it.
+    filter: Box<[AtomicU64]>,
+    bytes: AtomicUsize,
+    latest_time: AtomicU64,
+    /// Where the inserter encodes a header.
+    scratch: Mutex<Vec<u8>>,
+}
+
+impl Memtable {
+    /// A memtable that will be frozen at about `capacity` bytes.
+    pub fn new(capacity: usize) -> Self {
+        let filter: Box<[_]> = (0..=capacity / 1024).map(|_| AtomicU64::new(0)).collect();
+        Self {
+            lists: PerKeyspace::from_fn(|_| Arc::new(SkipList::new(capacity / 256))),
+            census: PerKeyspace::default(),
+            bytes: AtomicUsize::new(size_of_val(&*filter)),
+            filter,
+            latest_time: AtomicU64::new(0),
+            scratch: Mutex::default(),
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes.load(Relaxed)
+    }
+
+    /// The latest time in any of its versions.
+    pub fn latest_time(&self) -> HybridTime {
+        HybridTime(self.latest_time.load(Relaxed))
+    }
+
+    pub fn entries(&self) -> u64 {
+        Keyspace::ALL.iter().map(|&keyspace| self.census[keyspace].entries.load(Relaxed)).sum()
+    }
+
+    #[inline]
+    fn filter_bits(&self, hash: u64) -> (&AtomicU64, u64) {
+        let word = ((hash >> 32) * self.filter.len() as u64) >> 32;
+        let bit = |shift: u32| 1 << ((hash >> shift) & 63);
+        (&self.filter[word as usize], bit(0) | bit(6) | bit(12) | bit(18))
+    }
+
+    /// The caller publishes the sequence afterwards, which orders this before the reads that see it.
+    pub fn insert(&self, at: &Probe<'_>, record: RecordRef<'_>) {
+        // Inserters take turns at this lock, so the counters need no atomic addition.
+        let (header, encoded) = (record.header(), &mut *self.scratch.lock());
+        encoded.clear();
+        encoding::put_header(encoded, &header, Stamp::ZERO);
+        let (word, bits) = self.filter_bits(at.hash);
+        word.store(word.load(Relaxed) | bits, Relaxed);
+        let body = [encoded, record.value.unwrap_or_default()];
+        let taken = self.lists[at.keyspace].insert(at.key, at.seq, body);
+        self.bytes.store(self.bytes() + taken, Relaxed);
+        self.latest_time.store(self.latest_time().max(record.version.time()).0, Relaxed);
+        let Census { entries, mortal } = &self.census[at.keyspace];
+        entries.store(entries.load(Relaxed) + 1, Relaxed);
+        mortal.store(mortal.load(Relaxed) + u64::from(header.is_mortal()), Relaxed);
+    }
+
+    /// The newest entry that `probe` can see.
+    #[inline]
+    pub fn get(&self, probe: &Probe<'_>) -> Option<(SeqNo, RecordRef<'_>)> {
+        let (word, bits) = self.filter_bits(probe.hash);
+        if word.load(Relaxed) & bits != bits {
+            return None;
+        }
+        let node = self.lists[probe.keyspace].seek(probe.key, probe.seq)?;
+        (node.key() == probe.key).then(|| (node.seq(), record_of(node)))
+    }
+
+    /// A cursor that is on no entry until it seeks, or `None` if there are no entries.
+    pub fn cursor(&self, keyspace: Keyspace) -> Option<MemtableCursor> {
+        (self.census[keyspace].entries.load(Relaxed) > 0)
+            .then(|| MemtableCursor(Position::new(Arc::clone(&self.lists[keyspace]))))
+    }
+}
+
+#[inline]
+fn record_of(node: Node<'_>) -> RecordRef<'_> {
+    let mut reader = Reader(node.body());
+    reader.header(Stamp::ZERO).expect("`insert` encoded this header").with(reader.0)
+}
+
+/// Visits every entry of one keyspace in a memtable.
+pub(super) struct MemtableCursor(Position);
+
+impl MemtableCursor {
+    pub fn seek(&mut self, key: &[u8]) {
+        self.0.seek(key);
+    }
+
+    pub fn seek_before(&mut self, end: Option<&[u8]>) {
+        self.0.seek_before(end);
+    }
+
+    #[inline]
+    pub fn step(&mut self, reverse: bool) {
+        self.0.step(reverse);
+    }
+
+    #[inline]
+    pub fn position(&self) -> Option<(&[u8], SeqNo)> {
+        self.0.node().map(|node| (node.key(), node.seq()))
+    }
+
+    #[inline]
+    pub fn record(&self) -> Option<RecordRef<'_>> {
+        self.0.node().map(record_of)
+    }
+}

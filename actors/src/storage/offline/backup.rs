@@ -1,0 +1,84 @@
+//! A backup is a set of tables and a manifest that marks it as one. The manifest is written last, so
+//! a copy that was cut short is never taken for a whole one.
+
+use bytes::Bytes;
+use clewdb_protocol::admin::BackupReport;
+use clewdb_protocol::{Error, ErrorKind, Result};
+
+use super::Survey;
+use crate::storage::disk::{Directory, FileName, SyncPoint};
+use crate::storage::engine::Shared;
+use crate::storage::levels::Trees;
+use crate::storage::manifest::{Manifest, Purpose};
+
+/// Backs up what has been flushed.
+pub(in crate::storage) fn back_up(shared: &Shared, target: &Directory) -> Result<BackupReport> {
+    let view = shared.published.view.load_full();
+    let (trees, flushed) = (view.trees.clone(), view.flushed);
+    drop(view);
+    if let Some(damage) = trees.tables().find_map(|(_, table)| table.damage()) {
+        return Err(damage.clone().about("no backup was made"));
+    }
+    let manifest =
+        Manifest { purpose: Purpose::Backup, ..Manifest::of(&trees, flushed, &shared.tables) };
+    // A table that compaction has removed meanwhile cannot be linked, but is still mapped.
+    fill(target, &trees, &manifest, |name, file| shared.tables.dir.link_or_copy(name, file, target))
+}
+
+pub(in crate::storage) fn restore_between(
+    backup: &Directory,
+    target: &Directory,
+) -> Result<BackupReport> {
+    let survey = Survey::take(backup)?;
+    if let Some(damage) = survey.report.damage.first() {
+        let message = format!("{}; use another backup, or salvage this one", damage.problem);
+        return Err(Error::new(ErrorKind::Corruption, message));
+    }
+    if survey.manifest.purpose != Purpose::Backup {
+        return Err(Error::invalid(format!(
+            "{} is a node's own storage and no backup; make one with `clewdb backup`",
+            backup.path().display()
+        )));
+    }
+    let manifest = Manifest::of(&survey.trees, survey.reach, &survey.maker);
+    // Copies, so that the node and its backup do not share disk blocks.
+    fill(target, &survey.trees, &manifest, |name, file| target.put(name, file).map(|()| false))
+}
+
+/// Makes a store in `target`. `place` puts a table there, and says whether it linked it.
+fn fill(
+    target: &Directory,
+    trees: &Trees,
+    manifest: &Manifest,
+    place: impl Fn(FileName, &Bytes) -> Result<bool>,
+) -> Result<BackupReport> {
+    let occupied = || {
+        let target = target.path().display();
+        Err(Error::invalid(format!("{target} is not empty; name a new or empty directory")))
+    };
+    if !target.is_empty()? {
+        return occupied();
+    }
+    target.create()?;
+    let _lock = target.lock()?;
+    if !target.is_empty()? {
+        return occupied();
+    }
+    let mut report = BackupReport::default();
+    (report.files, report.bytes) = (1, manifest.encode().len() as u64);
+    let mut copy = || {
+        target.sync_path()?;
+        for (_, table) in trees.tables() {
+            report.linked += u64::from(place(FileName::Table(table.info.id), &table.file)?);
+            report.files += 1;
+            report.bytes += table.info.bytes;
+        }
+        target.sync(SyncPoint::TableName)?;
+        manifest.write(target)
+    };
+    if let Err(cause) = copy() {
+        target.list().unwrap_or_default().into_iter().for_each(|name| target.discard(name));
+        return Err(cause);
+    }
+    Ok(report)
+}

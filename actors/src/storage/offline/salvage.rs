@@ -1,0 +1,77 @@
+//! Keeping what is readable of a damaged store.
+//!
+//! Nothing is changed until one new manifest changes everything, so an interrupted salvage can be
+//! run again. The damaged files are kept in a directory of their own.
+
+use clewdb_protocol::Result;
+use clewdb_protocol::admin::SalvageReport;
+use tokio_util::sync::CancellationToken;
+
+use super::Survey;
+use crate::storage::Keyspace;
+use crate::storage::compaction::{NewTables, Sieve, Split};
+use crate::storage::disk::{Directory, FileName, SyncPoint};
+use crate::storage::levels::{LAST_LEVEL, LEVELS, Levels};
+use crate::storage::manifest::Manifest;
+use crate::storage::read::Source;
+use crate::storage::table::OnDamage;
+
+pub(in crate::storage) fn salvage_in(dir: &Directory) -> Result<SalvageReport> {
+    let survey = Survey::take(dir)?;
+    let mut report = SalvageReport::default();
+    report.records = survey.report.records;
+    if survey.damaged.is_empty() {
+        return Ok(report);
+    }
+    let _lock = survey.lock.is_none().then(|| dir.lock()).transpose()?;
+    let (mut new_tables, mut trees) = (NewTables::new(&survey.maker), survey.trees.clone());
+    for keyspace in Keyspace::ALL {
+        trees[keyspace] = mend(&survey, keyspace, &mut new_tables)?;
+    }
+    let purpose = survey.manifest.purpose;
+    let manifest = Manifest { purpose, ..Manifest::of(&trees, survey.reach, &survey.maker) };
+
+    let originals = dir.at(&dir.path().join(format!("damaged-{}", manifest.store_id)))?;
+    originals.create()?;
+    for &name in &survey.damaged {
+        if let Ok(file) = dir.map(name) {
+            dir.link_or_copy(name, &file, &originals)?;
+        }
+    }
+    originals.sync(SyncPoint::TableName)?;
+    dir.sync(SyncPoint::TableName)?;
+    new_tables.keep();
+    manifest.write(dir)?;
+    manifest.discard_obsolete(dir)?;
+
+    report.records = trees.tables().map(|(_, table)| table.entries()).sum();
+    report.lost = survey.report.damage;
+    report.originals = Some(originals.path().display().to_string());
+    Ok(report)
+}
+
+/// A tree with every readable record of the keyspace, those of the logs included.
+fn mend(survey: &Survey, keyspace: Keyspace, new_tables: &mut NewTables) -> Result<Levels> {
+    let old = &survey.trees[keyspace];
+    let logged = Vec::from_iter(survey.memtable.cursor(keyspace).map(Source::Memtable));
+    let mut write = |sources, split| {
+        new_tables.write(sources, Sieve::newest(keyspace), split, &CancellationToken::new())
+    };
+    if survey.damaged.contains(&FileName::Manifest) {
+        // The tables' order is lost, but each entry's sequence still tells which is the newest.
+        let tables = old.runs().map(|run| Source::once(run, OnDamage::Skip));
+        let mut tree = Levels::default();
+        tree.replace(&[], LAST_LEVEL, &write(tables.chain(logged).collect(), Split::BySize)?);
+        return Ok(tree);
+    }
+    let mut tree = old.clone();
+    for level in 0..LEVELS {
+        for (index, table) in old.0[level].iter().enumerate().filter(|(_, t)| t.damage().is_some())
+        {
+            let readable = Source::once(old.run(level, index..index + 1), OnDamage::Skip);
+            tree.replace(&[table.info.id], level, &write(vec![readable], Split::Never)?);
+        }
+    }
+    tree.replace(&[], 0, &write(logged, Split::Never)?);
+    Ok(tree)
+}

@@ -1,0 +1,128 @@
+//! Reading every byte of a stopped store, and noting what is damaged.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use clewdb_protocol::admin::VerifyReport;
+use clewdb_protocol::{Error, ErrorKind, Result};
+
+use crate::storage::compaction::TableMaker;
+use crate::storage::disk::{Directory, FileName, Lock};
+use crate::storage::levels::Trees;
+use crate::storage::manifest::{Manifest, Purpose};
+use crate::storage::memtable::Memtable;
+use crate::storage::record::Reach;
+use crate::storage::table::Table;
+use crate::storage::{Config, Keyspace, damage, wal};
+
+pub(in crate::storage) struct Survey {
+    pub report: VerifyReport,
+    pub(super) damaged: BTreeSet<FileName>,
+    /// If the real one is damaged, a guess that has every table in level 0, in no useful order.
+    pub(super) manifest: Manifest,
+    pub(super) trees: Trees,
+    /// What the logs hold.
+    pub(super) memtable: Memtable,
+    pub(super) reach: Reach,
+    pub(super) maker: Arc<TableMaker>,
+    pub(super) lock: Option<Lock>,
+}
+
+impl Survey {
+    pub fn take(dir: &Directory) -> Result<Self> {
+        if dir.list()?.is_empty() {
+            let dir = dir.path().display();
+            return Err(Error::not_found(format!("{dir} holds no ClewDB store; check the path")));
+        }
+        // Nothing ever opens a backup, which may lie on a read-only medium.
+        let is_backup = Manifest::read(dir).is_ok_and(|read| read.purpose == Purpose::Backup);
+        let lock = (!is_backup).then(|| dir.lock()).transpose()?;
+        let (files, config, manifest) = (dir.list()?, Config::default(), Manifest::empty());
+        let read = Manifest::read(dir);
+        let next_table = read.as_ref().unwrap_or(&manifest).next_table;
+        let mut survey = Self {
+            report: VerifyReport::default(),
+            damaged: BTreeSet::new(),
+            manifest,
+            trees: Trees::default(),
+            memtable: Memtable::new(config.memtable_bytes()),
+            reach: Reach::default(),
+            maker: TableMaker::new(dir.clone(), config, next_table, &files),
+            lock,
+        };
+        survey.report.files = 1;
+        match survey.unless_damaged(FileName::Manifest, read)? {
+            Some(manifest) => survey.manifest = manifest,
+            None => survey.guess_manifest(&files)?,
+        }
+        survey.report.bytes = dir.map(FileName::Manifest).map_or(0, |file| file.len() as u64);
+        survey.check_tables()?;
+        survey.check_logs()?;
+        Ok(survey)
+    }
+
+    fn note(&mut self, name: FileName, error: &Error, keys: Option<(Keyspace, [&[u8]; 2])>) {
+        self.damaged.insert(name);
+        self.report.damage.push(damage::report(&self.maker.dir.path_of(name), error, keys));
+    }
+
+    fn unless_damaged<T>(&mut self, name: FileName, outcome: Result<T>) -> Result<Option<T>> {
+        match outcome {
+            Err(error) if error.kind() == ErrorKind::Corruption => {
+                self.note(name, &error, None);
+                Ok(None)
+            }
+            outcome => outcome.map(Some),
+        }
+    }
+
+    fn guess_manifest(&mut self, files: &[FileName]) -> Result<()> {
+        for &name in files {
+            match name {
+                FileName::Manifest => {}
+                FileName::Log(number) => _ = self.manifest.first_log.get_or_insert(number),
+                FileName::Table(id) => {
+                    let info = self.unless_damaged(name, Table::identify(&self.maker.dir, id))?;
+                    self.manifest.tables.extend(info.map(|info| (0, info)));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn check_tables(&mut self) -> Result<()> {
+        let trees = self.manifest.open_tables(&self.maker)?;
+        self.reach = self.manifest.flushed;
+        for (_, table) in trees.tables() {
+            let (records, faults) = table.check();
+            self.report.files += 1;
+            self.report.bytes += table.file.len() as u64;
+            self.report.records += records;
+            self.reach =
+                table.summary().map_or(self.reach, |summary| summary.reach.joined(self.reach));
+            for (error, bounds) in faults {
+                self.note(
+                    FileName::Table(table.info.id),
+                    &error,
+                    Some((table.info.keyspace, bounds)),
+                );
+            }
+        }
+        self.trees = trees;
+        Ok(())
+    }
+
+    fn check_logs(&mut self) -> Result<()> {
+        let Some(first) = self.manifest.first_log else { return Ok(()) };
+        let replayed = wal::replay(&self.maker.dir, first, self.reach.seq, &self.memtable)?;
+        let logged = Reach { seq: replayed.last_seq, time: self.memtable.latest_time() };
+        self.reach = self.reach.joined(logged);
+        self.report.files += replayed.files;
+        self.report.bytes += replayed.bytes;
+        self.report.records += self.memtable.entries();
+        for (number, error) in &replayed.damage {
+            self.note(FileName::Log(*number), error, None);
+        }
+        Ok(())
+    }
+}

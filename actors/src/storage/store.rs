@@ -1,0 +1,307 @@
+//! The handle through which the rest of the node uses the engine.
+
+use std::path::Path;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use clewdb_protocol::admin::{BackupReport, StorageStatus};
+use clewdb_protocol::version::HybridTime;
+use clewdb_protocol::{Durability, Error, Range, Result};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until, timeout_at};
+
+use super::compaction::{self, Compactor, Order};
+use super::disk::Directory;
+use super::engine::{Engine, Shared, blocking, shut_down};
+use super::flush::FlushWorker;
+use super::health::Activity;
+use super::manifest::ManifestKeeper;
+use super::writer::{self, Batch, MemtableWriter, Request, Throttle, Work};
+use super::{
+    Applied, Condition, Config, Damage, Header, Keyspace, Observer, Record, RecordRef, Retention,
+    SeqNo, Snapshot, StoreId, TableId, Write, offline,
+};
+use crate::supervision::{CallError, Capacity, Handle, RestartPolicy, Strategy, Supervisor};
+
+const WRITE_QUEUE: Capacity = Capacity { messages: 4096, bytes: 64 << 20 };
+/// The largest buffered batch that is committed on its caller's thread.
+const AT_ONCE_BYTES: usize = 32 << 10;
+/// How long such a caller waits for another one, which holds the committer for microseconds.
+const AT_ONCE_PATIENCE: Duration = Duration::from_micros(200);
+/// How long an open waits for the recovered memtable's flush.
+const OPEN_PATIENCE: Duration = Duration::from_secs(60);
+const ERASE_BYTES: usize = 256 << 10;
+
+/// One node's store. Clones are the same store.
+///
+/// Dropping a future of any method leaves the store consistent: a write is then applied wholly or
+/// not at all. After a shutdown, reads still see the last state and everything else is refused.
+#[derive(Clone)]
+pub struct Storage(Arc<Inner>);
+
+struct Inner {
+    shared: Arc<Shared>,
+    /// Weak, so that neither a stray handle nor an observer keeps the directory locked.
+    engine: Weak<Engine>,
+    throttle: Throttle,
+    writer: Handle<writer::Message>,
+    compactor: Handle<compaction::Message>,
+}
+
+impl Storage {
+    /// Opens or creates the store in `dir`, and starts its actors in the branch `storage`.
+    ///
+    /// A store on a full disk opens for reading, and takes writes once there is room.
+    pub async fn open(root: &Supervisor, dir: &Path, config: Config) -> Result<Self> {
+        config.validate()?;
+        let dir = Directory::new(Arc::clone(&config.file_system), dir)?;
+        let engine = Arc::new(blocking(|| Engine::recover(dir, config)).await?);
+        let storage = Self(Arc::new(Inner {
+            shared: Arc::clone(&engine.shared),
+            engine: Arc::downgrade(&engine),
+            throttle: Throttle::default(),
+            writer: Handle::new(WRITE_QUEUE),
+            compactor: Handle::new(Capacity::messages(16)),
+        }));
+        let branch = root.branch("storage", Strategy::RestForOne, RestartPolicy::default()).await?;
+        storage.start_actors(&branch, engine).await?;
+        // A failure shows in the status, and comes back to each writer for as long as it lasts.
+        _ = storage.sync(Instant::now() + OPEN_PATIENCE).await;
+        Ok(storage)
+    }
+
+    async fn start_actors(&self, branch: &Supervisor, engine: Arc<Engine>) -> Result<()> {
+        let manifest = Handle::new(Capacity::messages(16));
+        let held = Arc::clone(&engine);
+        branch.add("manifest", &manifest, move |_| ManifestKeeper::recover(held.clone())).await?;
+
+        let held = Arc::clone(&engine);
+        let recover = move |context| MemtableWriter::recover(held.clone(), context);
+        branch.add("memtable-writer", &self.0.writer, recover).await?;
+
+        let (held, keeper) = (Arc::clone(&engine), manifest.clone());
+        let recover = move |context| FlushWorker::recover(held.clone(), keeper.clone(), context);
+        branch.add("flush-worker", &Handle::new(Capacity::messages(1)), recover).await?;
+
+        let recover = move |context| Compactor::recover(engine.clone(), manifest.clone(), context);
+        branch.add("compactor", &self.0.compactor, recover).await
+    }
+
+    /// Applies those of `writes` that meet `condition`, all at once and in order.
+    ///
+    /// After `OutcomeUnknown` or `Io` the batch may yet turn up, whole. After any other error
+    /// nothing was applied.
+    pub async fn write(
+        &self,
+        writes: Vec<Write>,
+        condition: Condition,
+        durability: Durability,
+        deadline: Instant,
+    ) -> Result<Applied> {
+        let mut batch = Batch::new(writes, condition, durability)?;
+        let Shared { published, tables, .. } = &*self.0.shared;
+        let pressure = writer::pressure(&published.view.load(), &tables.config);
+        if pressure > 0.0
+            && let Some(turn) =
+                self.0.throttle.admit(batch.weight, pressure, Instant::now(), deadline)?
+        {
+            sleep_until(turn).await;
+        }
+        if durability == Durability::Buffered && batch.weight <= AT_ONCE_BYTES {
+            // Nothing else on this path yields, and the actors may share the caller's thread.
+            tokio::task::coop::consume_budget().await;
+            batch = match self.commit_at_once(batch) {
+                Ok(outcome) => return outcome,
+                Err(batch) => batch,
+            };
+        }
+        self.ask_writer(batch.weight, Work::Write(batch), deadline)
+            .await
+            .map_err(CallError::of_write)?
+    }
+
+    fn commit_at_once(&self, batch: Batch) -> Result<Result<Applied>, Batch> {
+        let Some(engine) = self.0.engine.upgrade() else { return Err(batch) };
+        let committer = engine.committer.try_lock().or_else(|| match self.0.writer.queued() {
+            (0, _) => engine.committer.try_lock_for(AT_ONCE_PATIENCE),
+            _ => None,
+        });
+        let Some(mut committer) = committer else { return Err(batch) };
+        committer.commit_at_once(&engine, batch)
+    }
+
+    async fn ask_writer(
+        &self,
+        bytes: usize,
+        work: Work,
+        deadline: Instant,
+    ) -> Result<Result<Applied>, CallError> {
+        let since = std::time::Instant::now();
+        let request = |reply| writer::Message::Request(Request { work, since, deadline, reply });
+        self.0.writer.call(bytes, deadline, request).await
+    }
+
+    /// The key's record, which may be a tombstone or have expired.
+    pub fn get(&self, keyspace: Keyspace, key: &[u8]) -> Result<Option<Record>> {
+        self.get_with(keyspace, key, |record| record.to_record())
+    }
+
+    /// Like [`get`](Self::get), without copying the value.
+    pub fn header(&self, keyspace: Keyspace, key: &[u8]) -> Result<Option<Header>> {
+        self.get_with(keyspace, key, |record| record.header())
+    }
+
+    /// Like [`get`](Self::get), but lends the record to `read`.
+    pub fn get_with<T>(
+        &self,
+        keyspace: Keyspace,
+        key: &[u8],
+        read: impl FnOnce(RecordRef<'_>) -> T,
+    ) -> Result<Option<T>> {
+        self.0.shared.published.get(keyspace, key, None, read)
+    }
+
+    /// The position of the last visible write.
+    pub fn seq(&self) -> SeqNo {
+        self.0.shared.published.visible()
+    }
+
+    /// The latest time in the version of any write that the store has ever kept.
+    pub fn latest_time(&self) -> HybridTime {
+        let view = self.0.shared.published.view.load();
+        view.memtables().fold(view.flushed.time, |time, memtable| time.max(memtable.latest_time()))
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot::take(&self.0.shared.published)
+    }
+
+    /// Adds an observer until shutdown. It hears of exactly the writes that the returned snapshot
+    /// does not see.
+    pub fn observe(&self, observer: Arc<dyn Observer>) -> Snapshot {
+        let Some(engine) = self.0.engine.upgrade() else { return self.snapshot() };
+        let mut observers = engine.observers.lock();
+        observers.push(observer);
+        self.snapshot()
+    }
+
+    /// Until this is called, nothing expires and no versioned tombstone is dropped.
+    pub fn set_retention(&self, retention: Arc<dyn Retention>) {
+        if let Some(engine) = self.0.engine.upgrade() {
+            *engine.retention.lock() = Some(retention);
+        }
+    }
+
+    /// Erases the records that are in `range` now, in many batches, and syncs. Observers hear of
+    /// each. After an error, calling it again erases the rest.
+    pub async fn erase_range(
+        &self,
+        keyspace: Keyspace,
+        mut range: Range,
+        deadline: Instant,
+    ) -> Result<()> {
+        let snapshot = self.snapshot();
+        let limit = ERASE_BYTES.min(self.0.shared.tables.config.memtable_bytes() / 8);
+        loop {
+            let mut cursor = snapshot.readable_cursor(keyspace, &range);
+            let collect = move || {
+                let (mut writes, mut bytes) = (Vec::new(), 0);
+                while bytes < limit
+                    && let Some(entry) = cursor.next()?
+                {
+                    bytes += entry.key.len() + size_of::<Write>();
+                    writes.push(Write::erase(keyspace, entry.key.to_vec()));
+                }
+                Ok(writes)
+            };
+            let writes = blocking(collect).await?;
+            let Some(last) = writes.last() else { return self.sync(deadline).await };
+            if Instant::now() >= deadline {
+                return Err(Error::outcome_unknown(
+                    "the deadline passed partway through an erasure",
+                ));
+            }
+            range = range.after(&last.key);
+            self.write(writes, Condition::Always, Durability::Buffered, deadline).await?;
+        }
+    }
+
+    pub fn store_id(&self) -> StoreId {
+        self.0.shared.store_id
+    }
+
+    /// Makes every write that is visible now survive a power cut.
+    pub async fn sync(&self, deadline: Instant) -> Result<()> {
+        let nothing = Batch::new(Vec::new(), Condition::Always, Durability::Synced)?;
+        let synced = self.ask_writer(0, Work::Write(nothing), deadline).await;
+        synced.map_err(CallError::of_read)?.map(drop)
+    }
+
+    /// Moves every write that is visible now into tables.
+    pub async fn flush(&self, deadline: Instant) -> Result<()> {
+        let Shared { published, health, .. } = &*self.0.shared;
+        let (since, mut changed) = (std::time::Instant::now(), health.changed.subscribe());
+        let frozen =
+            self.ask_writer(0, Work::Freeze, deadline).await.map_err(CallError::of_read)??;
+        while published.view.load().flushed.seq < frozen.seq {
+            if let Some(failure) = health.failure(Activity::Flushing, Some(since)) {
+                return Err(failure);
+            }
+            if health.is_closed() {
+                return Err(shut_down());
+            }
+            if timeout_at(deadline, changed.changed()).await.is_err() {
+                return Err(Error::unavailable("the flush did not end before the deadline"));
+            }
+        }
+        Ok(())
+    }
+
+    /// Flushes, and merges all tables of each keyspace into the last level. Meanwhile it needs free
+    /// space for a copy of the largest keyspace.
+    pub async fn compact(&self, deadline: Instant) -> Result<()> {
+        self.flush(deadline).await?;
+        for keyspace in Keyspace::ALL {
+            self.order(Order::CompactAll(keyspace), deadline).await?;
+        }
+        Ok(())
+    }
+
+    async fn order(&self, order: Order, deadline: Instant) -> Result<()> {
+        let message = |reply| compaction::Message::Order(order, reply);
+        self.0.compactor.call_retrying(0, deadline, message).await.map_err(CallError::of_read)?
+    }
+
+    /// Writes a backup into the empty or missing directory `to`. It holds every write acknowledged
+    /// before the call, and no part of a batch. The deadline covers the flush, but not the copying.
+    pub async fn backup(&self, to: &Path, deadline: Instant) -> Result<BackupReport> {
+        let shared = Arc::clone(&self.0.shared);
+        let target = shared.tables.dir.at(to)?;
+        self.flush(deadline).await?;
+        blocking(move || offline::back_up(&shared, &target)).await
+    }
+
+    pub fn status(&self) -> StorageStatus {
+        super::status::status(&self.0.shared)
+    }
+
+    /// The tables in which damage has been met.
+    pub fn damage(&self) -> Vec<Damage> {
+        let view = self.0.shared.published.view.load();
+        view.trees.tables().filter_map(|(_, table)| Damage::of(table)).collect()
+    }
+
+    /// Changes whenever another table is found to be damaged. Damage that the open found is in
+    /// [`damage`](Self::damage) already.
+    pub fn watch_damage(&self) -> watch::Receiver<()> {
+        self.0.shared.tables.cache.damage_found.subscribe()
+    }
+
+    /// Drops the unreadable blocks of a table, and keeps the rest. Older records that those blocks
+    /// hid become visible, and observers hear nothing of it. A table that is gone is no error.
+    pub async fn drop_damaged(&self, table: TableId, deadline: Instant) -> Result<()> {
+        // The replacement must not be less durable than the loss.
+        self.sync(deadline).await?;
+        self.order(Order::DropDamaged(table), deadline).await
+    }
+}

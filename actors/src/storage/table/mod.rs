@@ -1,0 +1,22 @@
+//! Immutable sorted files: blocks of entries, then a bloom filter, an index, a summary and a footer.
+//!
+//! Every byte is under a checksum. A block's is checked each time it is read from the file, and the
+//! others' when the table is opened.
+
+mod block;
+mod bloom;
+mod builder;
+mod cache;
+mod cursor;
+mod footer;
+mod frame;
+mod index;
+mod reader;
+mod summary;
+
+pub(super) use bloom::hash_key;
+pub(super) use builder::TableBuilder;
+pub(super) use cache::BlockCache;
+pub(super) use cursor::{OnDamage, RunCursor};
+pub(super) use reader::{Found, Table, TableInfo};
+pub(super) use summary::Summary;

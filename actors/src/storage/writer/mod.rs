@@ -1,0 +1,155 @@
+//! The write path, and the `memtable-writer` actor that runs it.
+//!
+//! The actor owns the log, the active memtable and the queue of waiting writes, which a job off the
+//! tokio workers commits in groups. A crash loses the queue, whose callers hear that their outcome is
+//! unknown. A group that has begun is always finished, so recovery only waits for it: the memtable
+//! and the log never disagree, and observers hear of each write once.
+//!
+//! Waking another thread costs ten times as much as a buffered put. So while the actor is up, the
+//! caller of a small buffered write may borrow the committer and run it on its own thread.
+
+mod committer;
+mod group;
+mod queue;
+mod throttle;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use clewdb_protocol::Result;
+use tokio_util::sync::CancellationToken;
+
+pub(super) use committer::Committer;
+pub(super) use group::Batch;
+pub(super) use queue::{Request, Work};
+pub(super) use throttle::{Throttle, pressure};
+
+use self::queue::Queue;
+use super::Keyspace;
+use super::compaction::worth_clearing;
+use super::engine::Engine;
+use super::health::Activity;
+use super::record::PerKeyspace;
+use super::status::status;
+use crate::supervision::{Context, Worker};
+
+/// How often stalled writes are checked against their deadlines.
+const STALL_CHECK: Duration = Duration::from_millis(10);
+
+pub(super) enum Message {
+    Request(Request),
+    /// The job has ended. It names the activity that the remaining requests wait for.
+    Drained(Option<Activity>),
+    Review,
+    StallCheck,
+    Tick,
+}
+
+pub(super) struct MemtableWriter {
+    engine: Arc<Engine>,
+    queue: Arc<Queue>,
+    ended: CancellationToken,
+    draining: bool,
+    /// Whether the job must run again even if no request waits.
+    due: bool,
+    stall_check_due: bool,
+    /// How many entries the active memtable had at the last tick.
+    entries: PerKeyspace<u64>,
+}
+
+impl MemtableWriter {
+    pub async fn recover(engine: Arc<Engine>, context: Context<Message>) -> Result<Self> {
+        let ended = context.ended().clone();
+        let lender = ended.clone();
+        let take_over = |engine: &Arc<Engine>| {
+            engine.committer.lock().lend_until(lender);
+            Ok(())
+        };
+        engine.run(take_over).await?;
+        engine.shared.health.forward_changes(&context, || Message::Review);
+        context.every(engine.config().cleanup_interval, || Message::Tick);
+        let (queue, entries) = (Arc::default(), PerKeyspace::default());
+        Ok(Self {
+            engine,
+            queue,
+            ended,
+            draining: false,
+            due: false,
+            stall_check_due: false,
+            entries,
+        })
+    }
+
+    /// Whether some keyspace has gone quiet, with tombstones or expiring records that only a flush
+    /// brings before the compactor.
+    fn is_littered(&mut self) -> bool {
+        let view = self.engine.shared.published.view.load();
+        let mut littered = false;
+        for keyspace in Keyspace::ALL {
+            let census = &view.active.census[keyspace];
+            let (entries, mortal) = (census.entries.load(Relaxed), census.mortal.load(Relaxed));
+            let below = || view.trees[keyspace].tables().map(|(_, table)| table.entries()).sum();
+            let quiet = std::mem::replace(&mut self.entries[keyspace], entries) == entries;
+            littered |= quiet && worth_clearing(mortal as f64, entries, below);
+        }
+        littered
+    }
+}
+
+impl Worker for MemtableWriter {
+    type Message = Message;
+
+    async fn handle(&mut self, message: Message, context: &Context<Message>) -> Result<()> {
+        match message {
+            Message::Request(request) => self.queue.push(request),
+            Message::Drained(awaited) => {
+                self.draining = false;
+                let health = &self.engine.shared.health;
+                context.report_trouble(health.failure(Activity::Logging, None).as_ref());
+                if let Some(activity) = awaited.filter(|_| !self.due) {
+                    self.queue.give_up_on(activity, health, 3 * STALL_CHECK);
+                    if !self.queue.is_empty() && !std::mem::replace(&mut self.stall_check_due, true)
+                    {
+                        context.after(STALL_CHECK, Message::StallCheck);
+                    }
+                    return Ok(());
+                }
+            }
+            Message::Review => self.due = true,
+            Message::StallCheck => self.stall_check_due = false,
+            Message::Tick => {
+                let littered = self.is_littered();
+                if littered {
+                    self.queue.ask_for_freeze();
+                }
+                let status = status(&self.engine.shared);
+                self.due |= littered || !status.failures.is_empty();
+                self.engine.shared.tables.meters.show(&status);
+            }
+        }
+        if !self.draining && (std::mem::take(&mut self.due) || !self.queue.is_empty()) {
+            self.draining = true;
+            let (engine, queue) = (Arc::clone(&self.engine), Arc::clone(&self.queue));
+            let (ended, running) = (self.ended.clone(), engine.jobs.token());
+            context.spawn_blocking(move || {
+                let _running = running;
+                Message::Drained(queue.drain(&engine, &ended))
+            });
+        }
+        Ok(())
+    }
+
+    async fn stop(&mut self) {
+        let (queue, ended) = (Arc::clone(&self.queue), self.ended.clone());
+        let close = move |engine: &Arc<Engine>| {
+            queue.drain(engine, &ended);
+            let closed = engine.committer.lock().close();
+            queue.refuse_all(&super::engine::shut_down());
+            closed
+        };
+        if let Err(cause) = self.engine.run(close).await {
+            tracing::error!(cause = ?cause.message(), "buffered writes may not be on disk");
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! The requests that wait for the committer, and the job that commits them in groups.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use clewdb_protocol::{Durability, Error, Result};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use super::{Batch, Committer};
+use crate::storage::Applied;
+use crate::storage::engine::Engine;
+use crate::storage::health::{Activity, Health};
+use crate::supervision::Reply;
+
+/// No more batches join a group that has this much, or a sixteenth of a memtable.
+const GROUP_BYTES: usize = 1 << 20;
+
+pub(in crate::storage) enum Work {
+    Write(Batch),
+    /// Freezes the active memtable, unless it is empty.
+    Freeze,
+}
+
+pub(in crate::storage) struct Request {
+    pub work: Work,
+    pub since: std::time::Instant,
+    pub deadline: Instant,
+    pub reply: Reply<Result<Applied>>,
+}
+
+/// Bounded by the permits that its replies hold.
+#[derive(Default)]
+pub(super) struct Queue {
+    waiting: Mutex<VecDeque<Request>>,
+    freeze_wanted: AtomicBool,
+}
+
+impl Queue {
+    pub fn push(&self, request: Request) {
+        self.waiting.lock().push_back(request);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.waiting.lock().is_empty()
+    }
+
+    pub fn ask_for_freeze(&self) {
+        self.freeze_wanted.store(true, Relaxed);
+    }
+
+    pub fn refuse_all(&self, cause: &Error) {
+        let waiting = std::mem::take(&mut *self.waiting.lock());
+        waiting.into_iter().for_each(|request| request.reply.send(Err(cause.clone())));
+    }
+
+    /// Refuses the requests during whose wait `activity` has failed, and those within `margin` of
+    /// their deadline, whose callers so learn that nothing was applied.
+    pub fn give_up_on(&self, activity: Activity, health: &Health, margin: Duration) {
+        let (waiting, horizon) = (&mut *self.waiting.lock(), Instant::now() + margin);
+        for request in std::mem::take(waiting) {
+            let late = request.deadline <= horizon;
+            match health.failure(activity, (!late).then_some(request.since)) {
+                Some(failure) => request.reply.send(Err(failure)),
+                None if late => request.reply.send(Err(Error::overloaded(format!(
+                    "{} has fallen behind the writes; slow down and retry",
+                    activity.name()
+                )))),
+                None => waiting.push_back(request),
+            }
+        }
+    }
+
+    /// Commits groups until no request is left, or they must wait for the activity it returns.
+    pub fn drain(&self, engine: &Engine, ended: &CancellationToken) -> Option<Activity> {
+        let mut answers = Vec::new();
+        loop {
+            let mut committer = engine.committer.lock();
+            if ended.is_cancelled() || committer.is_closed() {
+                return None;
+            }
+            let is_freeze = |request: &Request| matches!(request.work, Work::Freeze);
+            let asked = self.waiting.lock().front().is_some_and(is_freeze);
+            let freeze = self.freeze_wanted.swap(false, Relaxed) || asked;
+            match committer.make_room(engine, freeze) {
+                Ok(None) => {}
+                Ok(awaited) => return awaited,
+                Err(cause) => {
+                    self.refuse_all(&cause);
+                    return None;
+                }
+            }
+            if let Some(request) =
+                self.waiting.lock().pop_front_if(|first| asked && is_freeze(first))
+            {
+                request
+                    .reply
+                    .send(Ok(Applied { count: 0, seq: engine.shared.published.visible() }));
+                continue;
+            }
+
+            let durability = self.stage_group(engine, &mut committer, &mut answers);
+            if answers.is_empty() && self.is_empty() {
+                return None;
+            }
+            let committed = committer.commit(engine, durability);
+            drop(committer);
+            for (reply, staged) in answers.drain(..) {
+                reply.send(staged.and_then(|applied| committed.clone().map(|()| applied)));
+            }
+        }
+    }
+
+    /// Stages waiting batches, also those that arrive meanwhile. Returns the durability they need.
+    fn stage_group(
+        &self,
+        engine: &Engine,
+        committer: &mut Committer,
+        answers: &mut Vec<(Reply<Result<Applied>>, Result<Applied>)>,
+    ) -> Durability {
+        let limit = GROUP_BYTES.min(engine.config().memtable_bytes() / 16);
+        let (mut bytes, mut durability) = (0, Durability::Buffered);
+        while bytes < limit {
+            let next =
+                self.waiting.lock().pop_front_if(|first| matches!(first.work, Work::Write(_)));
+            let Some(Request { work: Work::Write(batch), reply, .. }) = next else { break };
+            bytes += batch.weight;
+            if batch.durability != Durability::Buffered {
+                durability = batch.durability;
+            }
+            answers.push((reply, committer.stage(engine, batch)));
+        }
+        durability
+    }
+}
