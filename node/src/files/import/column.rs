@@ -13,6 +13,8 @@ pub enum ColumnType {
     Text,
     Bool,
     Number(Decimal),
+    /// Numbers that are all whole, though pandas writes them as `1999.0` if the column has a gap.
+    Whole,
     /// Arrays and objects.
     Json,
 }
@@ -26,6 +28,9 @@ impl ColumnType {
             _ if is_missing(&text) => return None,
             Self::Bool => truth(&text).map(Value::from),
             Self::Number(decimal) => number::parse(&text, decimal).map(Value::from),
+            Self::Whole => whole(&text)
+                .map(Value::from)
+                .or_else(|| number::parse(&text, Decimal::Point).map(Value::from)),
             Self::Json => serde_json::from_str(&text).ok(),
         };
         Some(value.unwrap_or(Value::String(text)))
@@ -44,6 +49,9 @@ pub struct Column {
     jsons: u64,
     point_numbers: u64,
     comma_numbers: u64,
+    wholes: u64,
+    /// Amounts such as `$5` and dates such as `31/01/2024`, which no range filter matches.
+    lookalikes: u64,
     /// The first number with a comma in it, and the first with a point.
     with_comma: Option<Example>,
     with_point: Option<Example>,
@@ -63,6 +71,8 @@ impl Column {
         let [point, comma] =
             [Decimal::Point, Decimal::Comma].map(|mark| number::parse(text, mark).is_some());
         self.cells += 1;
+        self.wholes += u64::from(point && whole(text).is_some());
+        self.lookalikes += u64::from(is_amount(text) || is_local_date(text));
         self.jsons += u64::from(is_json);
         self.bools += u64::from(truth(text).is_some());
         self.point_numbers += u64::from(point);
@@ -106,6 +116,9 @@ impl Column {
             _ if self.cells == 0 => Ok(ColumnType::Text),
             _ if self.bools == self.cells => Ok(ColumnType::Bool),
             _ if self.jsons == self.cells => Ok(ColumnType::Json),
+            _ if self.wholes == self.cells && given != Some(Decimal::Comma) => {
+                Ok(ColumnType::Whole)
+            }
             (Some(mark), ..) => number(mark),
             // Where commas part the cells, "3,5" is as likely to be a list.
             (_, Some(Decimal::Comma), Some(example), _) if delimiter == b',' => ambiguous(example),
@@ -118,18 +131,38 @@ impl Column {
         }
     }
 
-    /// Why a column that is mostly numbers is stored as text.
+    /// Why a column that is mostly numbers or dates is stored as text.
     pub fn remark(&self, name: &str) -> Option<String> {
-        let numbers = self.point_numbers.max(self.comma_numbers);
+        let numbers = self.point_numbers.max(self.comma_numbers) + self.lookalikes;
         let Example(place, text) = self.stray.as_ref().or(self.with_comma.as_ref())?;
-        (numbers * 2 > self.cells)
-            .then(|| format!("the column {name:?} is stored as text, since {place} has {text}"))
+        (numbers * 2 > self.cells).then(|| {
+            format!(
+                "the column {name:?} is stored as text, not as numbers or dates: {place} has {text}"
+            )
+        })
     }
 
     fn fits(&self, mark: Decimal) -> bool {
         let numbers = if mark == Decimal::Point { self.point_numbers } else { self.comma_numbers };
         self.cells > 0 && numbers == self.cells
     }
+}
+
+fn whole(text: &str) -> Option<i64> {
+    let digits = text.strip_suffix(".0").unwrap_or(text);
+    digits.parse().ok().filter(|number: &i64| number.to_string() == digits)
+}
+
+fn is_amount(text: &str) -> bool {
+    let bare = text.trim_matches(['$', '€', '£', '¥', '%']);
+    bare.len() < text.len() && bare.trim().replace(',', "").parse::<f64>().is_ok()
+}
+
+fn is_local_date(text: &str) -> bool {
+    let parts: Vec<_> = text.split(['/', '.']).take(4).collect();
+    parts.len() == 3
+        && parts.iter().all(|part| part.parse::<u16>().is_ok())
+        && (parts[0].len() == 4 || parts[2].len() == 4)
 }
 
 fn truth(text: &str) -> Option<bool> {

@@ -183,7 +183,8 @@ fn is_names(record: &Record) -> bool {
         let digits = cell.iter().filter(|byte| byte.is_ascii_digit()).count();
         let is_word = cell.iter().any(|byte| byte.is_ascii_alphabetic() || !byte.is_ascii());
         let is_list = cell.starts_with(b"[") || cell.starts_with(b"{");
-        cell.len() <= LONGEST_NAME && (digits == 0 || (is_word && !is_list))
+        let is_number = || str::from_utf8(cell).is_ok_and(|text| text.parse::<f64>().is_ok());
+        cell.len() <= LONGEST_NAME && (digits == 0 || (is_word && !is_list && !is_number()))
     })
 }
 

@@ -11,6 +11,8 @@ mod json;
 mod layout;
 mod npy;
 #[cfg(feature = "parquet")]
+mod pages;
+#[cfg(feature = "parquet")]
 mod parquet;
 mod records;
 mod row;

@@ -13,6 +13,7 @@ use parquet::record::Field;
 use parquet::record::reader::RowIter;
 use serde_json::Value;
 
+use super::pages::CheckedPages;
 use super::{Cell, Place, Reader, Row};
 
 /// Rows decoded at a time. The library's 1,024 are too many for long vectors.
@@ -30,11 +31,12 @@ pub(super) struct ParquetReader {
 impl ParquetReader {
     pub(super) fn new(file: File) -> Result<Self> {
         guarded(|| {
-            let reader = SerializedFileReader::new(file)?;
+            let reader = SerializedFileReader::new(CheckedPages::new(file)?)?;
             let columns = reader.metadata().file_metadata().schema().get_fields().iter();
             let types = columns.map(|column| column.get_basic_info().logical_type_ref().cloned());
             let types = types.collect();
-            Ok(Self { rows: reader.into_iter().with_batch_size(BATCH_ROWS), types, read: 0 })
+            let rows = RowIter::from_file_into(Box::new(reader)).with_batch_size(BATCH_ROWS);
+            Ok(Self { rows, types, read: 0 })
         })
     }
 }

@@ -16,6 +16,7 @@ pub(super) struct TableReader {
     names: Vec<(String, String)>,
     /// A record that was read in order to see whether the one before it is the last.
     ahead: Option<Record>,
+    at_first_row: bool,
 }
 
 impl TableReader {
@@ -37,7 +38,8 @@ impl TableReader {
             header = record.cells;
         }
         let stored = stored_names(&written, args.keep_names || header.is_empty(), spellings);
-        Ok(Self { records, header, names: written.into_iter().zip(stored).collect(), ahead: None })
+        let names = written.into_iter().zip(stored).collect();
+        Ok(Self { records, header, names, ahead: None, at_first_row: true })
     }
 
     /// The columns that are stored under another name than they have in the file.
@@ -79,7 +81,10 @@ impl Reader for TableReader {
                 Some(record) => break record,
             }
         };
-        if is_totals(&record) {
+        if std::mem::take(&mut self.at_first_row) && is_units(&record) {
+            let cause = "the first row looks like the columns' units; if it is data, move it down";
+            record.flaw = Some(Error::invalid(cause));
+        } else if is_totals(&record) {
             self.ahead = self.records.next_record()?;
             if self.ahead.is_none() {
                 let word = excerpt(&String::from_utf8_lossy(&record.cells[0]));
@@ -89,6 +94,15 @@ impl Reader for TableReader {
         }
         Ok(Some(Row::new(Place::Line(record.line), self.fields(record))))
     }
+}
+
+/// Nothing but marks such as `$` or `(kg)`, and a gap where the first cell should be.
+fn is_units(record: &Record) -> bool {
+    let is_unit = |cell: &Vec<u8>| {
+        let text = String::from_utf8_lossy(cell);
+        (text.starts_with('(') && text.ends_with(')')) || !text.contains(char::is_alphanumeric)
+    };
+    record.cells[0].is_empty() && record.cells.iter().all(is_unit)
 }
 
 /// The word "Total", then nothing but numbers and at least one gap.

@@ -61,3 +61,14 @@ async fn columns_keep_their_meaning() {
 async fn a_file_that_was_cut_short_is_refused() {
     assert_refused("a.parquet", &sample()[..200], "", &["cut short"]).await;
 }
+
+#[tokio::test]
+async fn a_page_that_asks_for_gigabytes_is_refused() {
+    let file = sample();
+    // The first page's size, and the number of entries in its dictionary.
+    for at in [7, 12] {
+        assert_eq!(file[at - 1], 0x15);
+        let damaged = [&file[..at], b"\xfe\xff\xff\xff\x0f", &file[at + 1..]].concat();
+        assert_refused("a.parquet", damaged, "", &["offset 4 is too large"]).await;
+    }
+}

@@ -81,6 +81,7 @@ async fn an_ambiguity_names_the_flag_that_settles_it() {
         assert_refused("a.csv", content, "", words).await;
         assert_eq!(payloads(imported("a.csv", content, flags).await), expected);
     }
+    assert_refused("a.csv", "1.0e-01,2.0e+00\n3.0e-01,4.0e+00\n", "", &["--columns"]).await;
     let wrapped = r#"{"data":[{"a":1},{"a":2}]}"#;
     assert_refused("a.json", wrapped, "", &["\"data\"", "--id-offset 0"]).await;
     assert_eq!(imported("a.json", wrapped, "--id-offset 0").await.len(), 1);
@@ -123,6 +124,7 @@ async fn a_bad_row_is_reported_with_its_line_or_skipped_and_counted() {
         let file = format!("id,t,n\n1,\"a\nb\",1\n2,b,2\n{row}\n");
         assert_refused("a.csv", file, "", &[reason, "line 5"]).await;
     }
+    assert_refused("a.csv", "t,n,m\n,$,(kg)\na,1,2\n", "", &["line 2", "units"]).await;
     assert_refused("a.jsonl", "nonsense\n", "--skip-bad-rows", &["every row is bad"]).await;
 }
 

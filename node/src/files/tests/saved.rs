@@ -112,7 +112,7 @@ async fn a_code_page_with_two_byte_characters_survives_block_boundaries() {
 #[tokio::test]
 async fn a_column_has_one_type_and_codes_stay_text() {
     let table = "id,zip,year,score,tags,note,version\n\
-        1,10001,1999,n/a,\"[\"\"a\"\"]\",\" kept \",1.10\n\
+        1,10001,1999.0,n/a,\"[\"\"a\"\"]\",\" kept \",1.10\n\
         2,02134,,2.5,[],12,1.2\n";
     let documents = imported("a.csv", table, "--string-field version").await;
     let expected = json!([
@@ -181,5 +181,7 @@ async fn what_was_decided_for_the_user_is_noted() {
         "no field was seen",
     ];
     assert_eq!(notes.len(), expected.len(), "{notes:?}");
+    let unfilterable = "cost,day,iso\n$5,31/01/2024,2024-01-31\n";
+    assert_eq!(Bench::new().import("a.csv", unfilterable, "").await.unwrap().notes.len(), 2);
     assert!(notes.iter().zip(expected).all(|(note, words)| note.contains(words)), "{notes:?}");
 }
