@@ -109,12 +109,15 @@ impl Memory {
                 }
             }
             CollectionRequest::Describe { .. } => {
-                let (mut info, mut backlog) = (CollectionInfo::default(), self.backlog.lock());
-                *backlog = backlog.saturating_sub(1);
+                let mut info = CollectionInfo::default();
                 info.schema = stored.schema.clone();
-                (info.documents, info.backlog) =
-                    (Some(stored.documents.len() as u64), Some(*backlog));
+                info.documents = Some(stored.documents.len() as u64);
                 return Ok(Response::Collections(vec![info]));
+            }
+            CollectionRequest::Backlog => {
+                let mut backlog = self.backlog.lock();
+                *backlog = backlog.saturating_sub(1);
+                return Ok(Response::Count(*backlog));
             }
             CollectionRequest::Browse { .. } => {
                 return Ok(Response::DocumentPage(
