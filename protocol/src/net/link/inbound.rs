@@ -68,9 +68,14 @@ type Reader = FrameReader<RecvStream>;
 pub(super) async fn read<R: Responder>(link: Arc<Link>, responder: Arc<R>, stream: RecvStream) {
     let mut reader = FrameReader::new(stream);
     let read = async {
-        let Some(Preface { class, replies, large }) = reader.preface().await? else {
+        let Some(preface @ Preface { class, replies, large }) = reader.preface().await? else {
             return Ok(());
         };
+        // Each lane has a read buffer that no budget covers.
+        let lane = u8::from(!large) << (preface.to_byte() & 7);
+        if link.lanes_opened.fetch_or(lane, Relaxed) & lane != 0 {
+            return Err(Error::invalid("a lane was opened twice"));
+        }
         let requests = Requests { link: &link, responder: &*responder, class };
         match (replies, large) {
             (true, false) => read_replies(&link, reader).await,
@@ -162,6 +167,8 @@ impl<R: Responder> Requests<'_, R> {
     }
 
     async fn read_large(&self, mut reader: Reader) -> Result<()> {
+        // Even a refusal takes memory until it is read.
+        self.link.channel(self.class).replies.wait_until_under(REPLY_BACKLOG).await;
         let Some(header) = reader.large_header().await? else { return Ok(()) };
         if !matches!(header.kind, Kind::Request | Kind::Notice) {
             return Err(misplaced(header.kind));

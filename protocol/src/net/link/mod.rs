@@ -8,7 +8,7 @@ mod inbound;
 mod lane;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -53,6 +53,8 @@ pub(crate) struct Link {
     calls: Mutex<Calls>,
     /// Wakes [`Self::watch`].
     attention: Notify,
+    /// A bit for each lane of the other side.
+    lanes_opened: AtomicU8,
     draining: AtomicBool,
     other_side_drained: AtomicBool,
     other_side_stopping: AtomicBool,
@@ -90,6 +92,7 @@ impl Link {
             classes: CLASSES.map(channel),
             calls: Mutex::new(Calls::new()),
             attention: Notify::new(),
+            lanes_opened: AtomicU8::new(0),
             draining: AtomicBool::new(false),
             other_side_drained: AtomicBool::new(false),
             other_side_stopping: AtomicBool::new(false),

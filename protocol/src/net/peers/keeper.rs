@@ -13,10 +13,10 @@ use super::{Introduction, Jobs};
 use crate::net::budget::Budget;
 use crate::net::frame::SMALL_BYTES;
 use crate::net::link::{Answer, CLASS_BUDGET, Link, Responder};
-use crate::net::message::{Caller, Hello};
+use crate::net::message::{Caller, Hello, Incarnation};
 use crate::net::quic::{self, Tasks};
 use crate::net::{Transport, dial, rotation};
-use crate::peer::{Class, NodeId, PeerHandler};
+use crate::peer::{Class, PeerHandler};
 use crate::{Error, ErrorKind, Result};
 
 /// How often a dial starts afresh, and so how soon a node that comes back is found.
@@ -59,7 +59,7 @@ impl Transport {
 struct Dial {
     transport: Transport,
     addr: Arc<str>,
-    outcome: Option<Result<NodeId>>,
+    outcome: Option<Result<Incarnation>>,
 }
 
 impl Drop for Dial {
@@ -72,7 +72,7 @@ impl Keeper {
     async fn dial_and_serve(self, mut dial: Dial) {
         match self.stop.run_until_cancelled(self.connect(&dial.addr)).await {
             Some(Ok((connection, introduction))) => {
-                dial.outcome = Some(Ok(introduction.remote.node));
+                dial.outcome = Some(Ok(introduction.remote));
                 self.serve(connection, introduction, Some(dial)).await;
             }
             Some(Err(error)) => {

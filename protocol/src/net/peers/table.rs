@@ -12,6 +12,7 @@ use tokio::time::Instant;
 
 use super::Introduction;
 use crate::net::link::Link;
+use crate::net::message::Incarnation;
 use crate::peer::{Class, NodeId, Peer};
 use crate::trust::KeyId;
 use crate::{Error, Result};
@@ -42,7 +43,7 @@ struct Entry {
 struct Route {
     /// The node that was last asked for here, and the one that last answered.
     wanted: Option<NodeId>,
-    found: Option<NodeId>,
+    found: Option<Incarnation>,
     failure: Option<Error>,
     dialling: bool,
     /// When the last dial started or, once it has, ended.
@@ -67,15 +68,20 @@ impl Table {
         if self.closed {
             return Lookup::Failed(Error::unavailable("this node is stopping"));
         }
-        let found = || self.routes.get(&to.addr)?.found;
-        let link_of = |node: Option<NodeId>| Some(&self.links.get(&node?)?.link);
-        let link = link_of(to.id.or_else(found));
+        // A node that has restarted may have done so at another address.
+        let occupant = || {
+            let found = self.routes.get(&to.addr)?.found?;
+            self.links.get(&found.node).filter(|entry| entry.introduction.remote == found)
+        };
+        let entry = to.id.map_or_else(occupant, |node| self.links.get(&node));
+        let link = entry.map(|entry| &entry.link);
         if let Some(link) = link.filter(|link| link.is_usable()) {
             return Lookup::Ready(Arc::clone(link));
         }
-        if let Some((wanted, found)) = to.id.zip(found())
-            && link_of(Some(found)).is_some_and(|link| link.is_usable())
+        if let Some((wanted, other)) = to.id.zip(occupant())
+            && other.link.is_usable()
         {
+            let found = other.introduction.remote.node;
             return Lookup::Failed(Error::unavailable(format!(
                 "{} is now the address of node {found}, not of {wanted}",
                 to.addr
@@ -110,15 +116,16 @@ impl Table {
     }
 
     /// Records the end of a dial. `None` means that it was cut short and shows nothing.
-    pub(super) fn dialled(&mut self, addr: &str, outcome: Option<Result<NodeId>>) {
+    pub(super) fn dialled(&mut self, addr: &str, outcome: Option<Result<Incarnation>>) {
         let Some(route) = self.routes.get_mut(addr) else { return };
         (route.dialling, route.changed) = (false, Instant::now());
         if let Some(outcome) = outcome {
             (route.found, route.failure) = (outcome.as_ref().ok().copied(), outcome.err());
         }
-        let entry = route.found.and_then(|node| self.links.get(&node));
+        let found = route.found.map(|found| found.node);
+        let entry = found.and_then(|node| self.links.get(&node));
         for (id, class, message) in std::mem::take(&mut route.held) {
-            if let Some(entry) = entry.filter(|_| id.is_none() || id == route.found) {
+            if let Some(entry) = entry.filter(|_| id.is_none() || id == found) {
                 entry.link.notify(class, message);
             }
         }

@@ -230,6 +230,27 @@ async fn requests_of_many_tasks_and_their_replies_share_packets() {
     futures_util::future::try_join_all(callers).await.unwrap();
     let stats = connection.stats();
     let frames = (stats.frame_tx.stream, stats.frame_rx.stream);
-    println!("FRAMES {frames:?}");
     assert!(frames.0.max(frames.1) < 64 * 50 / 8, "{frames:?} packets for 3,200 requests");
+}
+
+#[test]
+fn a_connection_survives_a_node_that_stalls_for_seconds() {
+    let runtime = || {
+        tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap()
+    };
+    let (server, cluster) = (runtime(), Cluster::new());
+    let node = server.block_on(cluster.add());
+    runtime().block_on(async {
+        let db = node.client().await;
+        let snapshot = db.snapshot().await.unwrap();
+        let (stalled, has_stalled) = tokio::sync::oneshot::channel();
+        server.spawn(async {
+            stalled.send(()).unwrap();
+            // Long enough to count as silent, and well short of the idle timeout.
+            std::thread::sleep(std::time::Duration::from_millis(3_500));
+        });
+        has_stalled.await.unwrap();
+        let outcomes = tokio::join!(db.put("key", "1"), db.get("other"), snapshot.get("other"));
+        assert_eq!(outcomes, (Ok(()), Ok(None), Ok(None)));
+    });
 }

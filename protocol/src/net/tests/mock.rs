@@ -85,7 +85,7 @@ pub struct Stopped {
     cluster: Arc<Cluster>,
     dir: TempDir,
     pub id: NodeId,
-    addr: String,
+    pub addr: String,
 }
 
 impl Stopped {

@@ -182,3 +182,11 @@ async fn an_oversized_frame_is_refused_on_its_header_alone() {
     let _lane = client.write(LANE, 1 << 20, &[], 1).await;
     assert!(client.0.closed().await.to_string().contains("64 KiB"));
 }
+
+#[tokio::test]
+async fn a_lane_cannot_be_opened_twice() {
+    let node = Cluster::new().add().await;
+    let client = RawClient::connect(&node).await;
+    let _lanes = (client.send(&get("key"), 1).await, client.send(&get("key"), 1).await);
+    assert!(client.0.closed().await.to_string().contains("opened twice"));
+}

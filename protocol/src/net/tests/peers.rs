@@ -144,3 +144,16 @@ async fn gossip_is_answered_while_every_other_class_is_full() {
     b.engine.gate.send_replace(true);
     assert!(try_join_all(flood).await.unwrap().iter().all(Result::is_ok));
 }
+
+#[tokio::test]
+async fn nodes_that_swap_addresses_are_both_reached() {
+    let cluster = Cluster::new();
+    let (a, b, c) = (cluster.add().await, cluster.add().await, cluster.add().await);
+    a.call(&b.peer(), Class::Quorum, "hello").await.unwrap();
+    let (mut b, mut c) = (b.stop().await, c.stop().await);
+    std::mem::swap(&mut b.addr, &mut c.addr);
+    let (b, c) = (b.start().await, c.start().await);
+    b.call(&a.peer(), Class::Quorum, "hello").await.unwrap();
+    a.call(&c.peer(), Class::Quorum, "hello").await.unwrap();
+    assert_eq!((b.engine.entered.load(SeqCst), c.engine.entered.load(SeqCst)), (0, 1));
+}
