@@ -17,7 +17,7 @@ use super::segment::Segment;
 use super::view::{Index, Part, View};
 use super::{PATIENCE, Shared, recovery};
 use crate::storage::{Keyspace, Write};
-use crate::supervision::{Context, Reply, Worker};
+use crate::supervision::{Context, Generation, Reply, Worker};
 
 /// How long a change waits for others to share its segment. It is searchable meanwhile.
 const LINGER: Duration = Duration::from_millis(5);
@@ -105,6 +105,11 @@ impl Worker for Indexer {
 
 impl Indexer {
     pub(super) async fn recover(shared: Arc<Shared>, context: Context<Message>) -> Result<Self> {
+        if context.generation() > Generation(1) {
+            // The last incarnation's writes may still be queued. If this fails, they are swept at
+            // the next start.
+            _ = shared.storage.sync(Instant::now() + PATIENCE).await;
+        }
         let sweeping = Arc::clone(&shared);
         let litter = job::blocking(move || recovery::litter(&sweeping)).await;
         context.report_trouble(litter.as_ref().err());

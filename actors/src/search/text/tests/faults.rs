@@ -9,10 +9,6 @@ use crate::search::text::layout::Page;
 use crate::storage::{Keyspace, Write};
 use crate::supervision::Fault;
 
-fn trouble(rig: &Rig) -> Option<String> {
-    rig.tree.status().into_iter().find(|actor| actor.path == ACTOR)?.trouble
-}
-
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn killing_the_actor_during_an_import_loses_nothing_and_searches_go_on() {
     let mut rig = Rig::new(1, plain("body")).await;
@@ -29,9 +25,6 @@ async fn killing_the_actor_during_an_import_loses_nothing_and_searches_go_on() {
     }
     rig.absorbed().await;
     assert!(restarts(&rig) >= 9);
-    rig.check(10);
-    // A write that a killed incarnation had under way may land after its successor's sweep.
-    rig.reload().await;
     rig.tidy().await;
     rig.check(10);
     rig.finish().await;
@@ -132,12 +125,12 @@ async fn an_unreadable_document_is_an_error_that_holds_up_no_other() {
     let (key, value) = (record::key(COLLECTION, &5000.into()), Bytes::from_static(b"\x01\0\0{"));
     rig.write(vec![Write::local(Keyspace::Documents, key, value)]).await;
     rig.churn(100, 100).await;
-    until("the rest is indexed", || rig.text.unindexed() == 1 && trouble(&rig).is_some()).await;
+    until("the rest is indexed", || rig.text.unindexed() == 1 && rig.trouble().is_some()).await;
     let error = rig.text.stats("", "w1", &PartitionSet::ALL).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Corruption);
 
     rig.put([Document::new(5000).field("body", "w1")]).await;
     rig.check(3);
-    until("the trouble clears", || rig.text.unindexed() == 0 && trouble(&rig).is_none()).await;
+    until("the trouble clears", || rig.text.unindexed() == 0 && rig.trouble().is_none()).await;
     rig.finish().await;
 }

@@ -1,6 +1,7 @@
 //! One collection's text indexes over real storage, beside a plain model of its documents.
 
 use std::collections::BTreeMap;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tokio::time::Instant;
 
+use crate::search::stored::Stored;
 use crate::search::text::merge::{Merge, Pace};
 use crate::search::text::view::Index;
 use crate::search::text::{PageCache, TextIndex, TextStats};
@@ -30,7 +32,7 @@ pub struct Rig {
     pub model: BTreeMap<DocId, (Version, Document)>,
     pub random: StdRng,
     clock: u64,
-    _directory: tempfile::TempDir,
+    pub directory: tempfile::TempDir,
 }
 
 struct Feed(Arc<Backlog>);
@@ -70,7 +72,7 @@ impl Rig {
         let specs = BTreeMap::from([(String::new(), spec)]);
         let text = start(&tree, &storage, &specs).await.unwrap();
         let (model, random) = (BTreeMap::new(), StdRng::seed_from_u64(seed));
-        Self { tree, storage, text, specs, model, random, clock: 0, _directory: directory }
+        Self { tree, storage, text, specs, model, random, clock: 0, directory }
     }
 
     /// Stops the actor. Searches go on, and every later change stays in the backlog.
@@ -82,6 +84,26 @@ impl Rig {
     pub async fn reload(&mut self) {
         self.stop().await;
         self.text = start(&self.tree, &self.storage, &self.specs).await.unwrap();
+    }
+
+    /// Kills the node and starts another. The model becomes whatever documents have survived.
+    pub async fn reboot(&mut self, config: Config) {
+        self.tree.kill();
+        self.tree = Tree::start().await.unwrap();
+        self.storage =
+            Storage::open(self.tree.root(), self.directory.path(), config).await.unwrap();
+        self.text = start(&self.tree, &self.storage, &self.specs).await.unwrap();
+        self.model.clear();
+        let scanned = Stored::now(&self.storage, COLLECTION).scan(&[], |found| {
+            let document = found.document.to_document(record::parse_id(found.id)?, true)?;
+            self.model.insert(document.id.clone(), (found.version, document));
+            Ok(ControlFlow::Continue(()))
+        });
+        scanned.unwrap();
+    }
+
+    pub fn trouble(&self) -> Option<String> {
+        self.tree.status().into_iter().find(|actor| actor.path == ACTOR)?.trouble
     }
 
     pub fn index(&self) -> Index {
@@ -116,10 +138,15 @@ impl Rig {
         all
     }
 
+    pub async fn try_write(&self, writes: Vec<Write>) -> clewdb_protocol::Result<()> {
+        self.storage
+            .write(writes, Condition::Always, Durability::Buffered, deadline())
+            .await
+            .map(drop)
+    }
+
     pub async fn write(&self, writes: Vec<Write>) {
-        let written =
-            self.storage.write(writes, Condition::Always, Durability::Buffered, deadline());
-        written.await.unwrap();
+        self.try_write(writes).await.unwrap();
     }
 
     pub async fn put(&mut self, documents: impl IntoIterator<Item = Document>) {

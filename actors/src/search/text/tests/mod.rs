@@ -1,5 +1,6 @@
 mod analysis;
 mod codecs;
+mod disk;
 mod faults;
 mod harness;
 mod public_data;
