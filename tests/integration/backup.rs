@@ -39,6 +39,7 @@ fn a_backup_restores_to_a_new_cluster_that_a_live_one_refuses() {
     let key = server.data.join("cluster.key");
     let join = [
         "serve",
+        "--stop-with-stdin",
         "--listen",
         "127.0.0.1:0",
         "--seed",

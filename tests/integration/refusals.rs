@@ -21,7 +21,16 @@ fn a_wrong_token_is_refused() {
 fn a_node_with_the_wrong_cluster_key_is_refused_and_can_try_again() {
     let ((root, server), (_other_root, other)) = (lone(), lone());
     let mut serve = program();
-    serve.args(["serve", "--listen", "127.0.0.1:0", "--name", "b", "--seed", &server.addr]);
+    serve.args([
+        "serve",
+        "--stop-with-stdin",
+        "--listen",
+        "127.0.0.1:0",
+        "--name",
+        "b",
+        "--seed",
+        &server.addr,
+    ]);
     serve.arg("--data").arg(root.path().join("b"));
     Outcome::of(&mut serve).fails(1, "--cluster-key");
     Outcome::of(serve.arg("--cluster-key").arg(other.data.join("cluster.key"))).fails(1, "key");
@@ -67,7 +76,9 @@ fn an_unreachable_node_is_named() {
 fn a_second_process_on_one_directory_is_told_why() {
     let (_root, server) = lone();
     let mut serve = program();
-    serve.args(["serve", "--listen", "127.0.0.1:0", "--data"]).arg(&server.data);
+    serve
+        .args(["serve", "--stop-with-stdin", "--listen", "127.0.0.1:0", "--data"])
+        .arg(&server.data);
     Outcome::of(&mut serve).fails(1, "in use");
     server.run(&["put", "k", "v"]).succeeds();
 }
@@ -78,7 +89,7 @@ fn an_unknown_or_impossible_setting_stops_start_up_by_name() {
     let (data, file) = (root.path().join("a"), root.path().join("clewdb.toml"));
     let serve = || {
         let mut serve = program();
-        serve.args(["serve", "--listen", "127.0.0.1:0", "--data"]).arg(&data);
+        serve.args(["serve", "--stop-with-stdin", "--listen", "127.0.0.1:0", "--data"]).arg(&data);
         serve
     };
     Outcome::of(serve().args(["--write-quorum", "4"])).fails(2, "write-quorum");

@@ -12,9 +12,9 @@ use serde::Serialize;
 use serde_json::Value;
 use tokio::time::Instant;
 
-use super::{Listening, Parts};
+use super::{Dispatcher, Listening};
 
-impl Parts {
+impl Dispatcher {
     pub(super) async fn administer(
         &self,
         request: AdminRequest,
