@@ -60,10 +60,6 @@ pub enum MapChange {
     /// Applies all of these, or none.
     Aliases(Vec<AliasChange>),
     RevokeToken(String),
-    /// Trusts the cluster key with this id, as the newest.
-    TrustKey(String),
-    /// Stops trusting every cluster key but the newest.
-    RetireKeys,
 }
 
 impl ClusterMap {
@@ -151,15 +147,6 @@ impl ClusterMap {
             MapChange::RevokeToken(token) => {
                 limits::check_name("the token's id", token)?;
                 self.revoked_tokens.insert(token.clone());
-            }
-            MapChange::TrustKey(key) => {
-                limits::check_name("the key's id", key)?;
-                if !self.trusted_keys.contains(key) {
-                    self.trusted_keys.push(key.clone());
-                }
-            }
-            MapChange::RetireKeys => {
-                self.trusted_keys.drain(..self.trusted_keys.len().saturating_sub(1));
             }
         }
         Ok(())

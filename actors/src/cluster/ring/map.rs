@@ -106,7 +106,7 @@ impl fmt::Debug for Derived {
     }
 }
 
-/// The members, the ring, the collections and what is trusted.
+/// The members, the ring, the collections and the revoked tokens.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ClusterMap {
@@ -120,8 +120,6 @@ pub struct ClusterMap {
     pub members: BTreeMap<NodeId, Member>,
     pub catalog: Catalog,
     pub revoked_tokens: BTreeSet<String>,
-    /// The ids of the cluster keys in use, oldest first. Empty until the first rotation.
-    pub trusted_keys: Vec<String>,
     /// The changes that made the latest epochs, newest first, so that none is applied twice.
     pub(super) recent: VecDeque<ChangeId>,
     #[serde(skip)]
@@ -139,7 +137,6 @@ impl ClusterMap {
             members: [(id, Member::new(name, addr, RingState::Active))].into(),
             catalog: Catalog::default(),
             revoked_tokens: BTreeSet::new(),
-            trusted_keys: Vec::new(),
             recent: VecDeque::new(),
             derived: Derived::default(),
         }

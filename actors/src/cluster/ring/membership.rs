@@ -55,7 +55,7 @@ impl Membership {
         config.validate()?;
         let bootstrap = Bootstrap { id, storage: &storage, network: &*network, config: &config };
         let Start { name, map, welcomes } = bootstrap.run().await?;
-        let floor = store::load_clock(&storage)?;
+        let floor = store::load_clock(&storage)?.max(storage.latest_time());
         let clock = Clock::new(Arc::clone(&config.time), &name, WriterId(rand::random()), floor);
         for welcome in welcomes.iter().filter(|welcome| map.is_voter(welcome.node)) {
             clock.witness(welcome.node, welcome.wall);

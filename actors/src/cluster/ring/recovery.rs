@@ -62,7 +62,7 @@ pub(super) fn default_name(id: NodeId) -> String {
 }
 
 impl ClusterMap {
-    /// The first map of a new cluster that keeps this one's collections and trust. Its epochs go
+    /// The first map of a new cluster that keeps this one's collections and revocations. Its epochs go
     /// on from here, so that nothing saved under an old one is taken for current.
     pub(super) fn successor(&self, replicas: usize, id: NodeId, name: &str, addr: &str) -> Self {
         let epoch = Epoch(self.epoch.0 + 1);
@@ -71,7 +71,6 @@ impl ClusterMap {
             ring_epoch: epoch,
             catalog: self.catalog.clone(),
             revoked_tokens: self.revoked_tokens.clone(),
-            trusted_keys: self.trusted_keys.clone(),
             ..Self::found(ClusterId(rand::random()), replicas, id, name, addr)
         }
     }

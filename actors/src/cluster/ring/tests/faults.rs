@@ -1,8 +1,9 @@
-//! Partitions, crashed actors and wrong clocks.
+//! Partitions, crashed actors, failing disks and wrong clocks.
 
 use clewdb_protocol::version::Version;
 
 use super::nodes::{Disk, Node, cluster, config, create, eventually, settled};
+use crate::storage::SyncPoint;
 use crate::supervision::Fault;
 
 const YEAR_MS: i64 = 365 * 86_400_000;
@@ -30,6 +31,19 @@ async fn a_restarted_prober_still_finds_the_dead_and_the_living() {
     let c = Node::start(&net, disk, config("c", &[])).await.unwrap();
     settled(&[&a, &b, &c]).await;
     assert!(a.tree.status().iter().all(|actor| actor.crashes == 0));
+}
+
+#[tokio::test]
+async fn a_node_that_cannot_save_keeps_its_map_and_catches_up_when_it_can() {
+    let (_net, [a, b, c]) = cluster().await;
+    let before = c.map();
+    c.disk.device.fail(Some(SyncPoint::LogFrames));
+    assert!(c.make(create("x")).await.unwrap_err().message().contains("cannot save"));
+    a.make(create("y")).await.unwrap();
+    assert_eq!(c.map(), before);
+    c.disk.device.fail(None);
+    settled(&[&a, &b, &c]).await;
+    assert!(c.tree.status().iter().all(|actor| actor.crashes == 0));
 }
 
 #[tokio::test]

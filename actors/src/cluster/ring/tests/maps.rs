@@ -160,16 +160,6 @@ fn a_name_means_one_collection_and_a_recreated_one_has_a_new_id() {
 }
 
 #[test]
-fn retiring_keys_leaves_the_newest() {
-    let mut map = cluster_of(1);
-    for change in [RetireKeys, TrustKey("a".into()), TrustKey("b".into()), TrustKey("a".into())] {
-        map.make(change).unwrap();
-    }
-    map.make(RetireKeys).unwrap();
-    assert_eq!(map.trusted_keys, ["b"]);
-}
-
-#[test]
 fn a_map_reads_back_the_same_and_an_impossible_one_is_refused() {
     let mut map = cluster_of(3);
     map.make(create("c")).unwrap();

@@ -1,6 +1,7 @@
 //! Nodes that run membership and storage, and nothing else.
 
 use std::ops::Deref;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,13 +11,12 @@ use clewdb_protocol::peer::{Class, ClusterId, NodeId, PeerHandler};
 use clewdb_protocol::{Result, Schema};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use tempfile::TempDir;
 use tokio::time::Instant;
 
 use crate::cluster::ring::{Config, Identity, MapChange, Membership};
 use crate::cluster::sim::{Endpoint, MemoryNetwork, ShiftedTime};
 use crate::cluster::wire;
-use crate::storage::Storage;
+use crate::storage::{self, SimulatedDisk, Storage};
 use crate::supervision::Tree;
 
 pub(super) fn soon() -> Instant {
@@ -50,19 +50,33 @@ pub(super) fn config(name: &str, seeds: &[&str]) -> Config {
 /// A store under a tree of its own, so that it outlasts the nodes that are run on it.
 pub(super) struct Disk {
     pub(super) storage: Storage,
+    pub(super) device: SimulatedDisk,
     _tree: Tree,
-    _dir: TempDir,
 }
 
 impl Disk {
     pub(super) async fn new() -> Arc<Self> {
-        Self::open(tempfile::tempdir().unwrap()).await
+        Self::on(SimulatedDisk::new(0)).await
     }
 
-    pub(super) async fn open(dir: TempDir) -> Arc<Self> {
+    /// Keeps only what was synced.
+    pub(super) async fn power_cut(self: Arc<Self>) -> Arc<Self> {
+        Self::on(self.device.power_cut()).await
+    }
+
+    /// A store in a real directory.
+    pub(super) async fn at(dir: &Path) -> Arc<Self> {
+        Self::open(dir, storage::Config::default(), SimulatedDisk::new(0)).await
+    }
+
+    async fn on(device: SimulatedDisk) -> Arc<Self> {
+        Self::open(Path::new("/store"), storage::Config::simulated(&device), device).await
+    }
+
+    async fn open(dir: &Path, config: storage::Config, device: SimulatedDisk) -> Arc<Self> {
         let tree = Tree::start().await.unwrap();
-        let storage = Storage::open(tree.root(), dir.path(), Default::default()).await.unwrap();
-        Arc::new(Self { storage, _tree: tree, _dir: dir })
+        let storage = Storage::open(tree.root(), dir, config).await.unwrap();
+        Arc::new(Self { storage, device, _tree: tree })
     }
 }
 
@@ -151,7 +165,7 @@ impl Node {
 
     pub(super) async fn restart(self, net: &MemoryNetwork) -> Self {
         let config = config(self.name(), &[]);
-        Self::start(net, self.kill(), config).await.unwrap()
+        Self::start(net, self.kill().power_cut().await, config).await.unwrap()
     }
 
     pub(super) async fn make(&self, change: MapChange) -> Result<()> {

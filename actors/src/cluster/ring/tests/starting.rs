@@ -1,5 +1,6 @@
 //! Founding, admission, refusals and restarts.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use clewdb_protocol::admin::{Liveness, RingState};
@@ -9,7 +10,7 @@ use clewdb_protocol::{Durability, ErrorKind};
 use super::nodes::{Disk, Node, cluster, config, create, eventually, settled, soon};
 use crate::cluster::ring::{Config, MapChange, recover};
 use crate::cluster::sim::MemoryNetwork;
-use crate::storage::{Condition, Keyspace, Record, Write};
+use crate::storage::{self, Condition, Keyspace, Record, Write};
 
 impl Disk {
     async fn write(&self, write: Write) {
@@ -132,7 +133,9 @@ async fn all_nodes_restart_at_once_into_the_same_ring_with_every_seed_down() {
     let (net, nodes) = cluster::<3>().await;
     let before = nodes[0].map();
     let [a, b, c] = nodes.map(Node::kill);
-    let start = |disk, name| Node::start(&net, disk, config(name, &["gone", name]));
+    let start = async |disk: Arc<Disk>, name| {
+        Node::start(&net, disk.power_cut().await, config(name, &["gone", name])).await
+    };
     let (a, b, c) = tokio::try_join!(start(a, "a"), start(b, "b"), start(c, "c")).unwrap();
     settled(&[&a, &b, &c]).await;
     assert_eq!(c.map(), before);
@@ -168,6 +171,34 @@ async fn a_survivor_is_recovered_into_a_cluster_that_refuses_the_old_one() {
     a.make(create("new")).await.unwrap();
     assert_eq!((a.map().members.len(), b.cluster()), (1, old.cluster));
     assert!(recover(&Disk::new().await.storage).await.is_err());
+}
+
+#[tokio::test]
+async fn a_restored_directory_founds_a_new_cluster_and_cannot_join_the_live_one() {
+    let (net, scratch) = (MemoryNetwork::new(0), tempfile::tempdir().unwrap());
+    let [live, backup, restored] = ["live", "backup", "restored"].map(|d| scratch.path().join(d));
+    let a = Node::start(&net, Disk::at(&live).await, config("a", &[])).await.unwrap();
+    let _b = Node::fresh(&net, "b", &["a"]).await;
+    a.make(create("kept")).await.unwrap();
+    a.disk.storage.backup(&backup, soon()).await.unwrap();
+    storage::restore(&backup, &restored).unwrap();
+
+    let disk = Disk::at(&restored).await;
+    let refusal = Node::start(&net, disk.clone(), config("x", &["a"])).await.unwrap_err();
+    assert!(refusal.message().contains("was restored"), "{refusal}");
+    let copy = Node::start(&net, disk, config("x", &[])).await.unwrap();
+    assert!(copy.id() != a.id() && copy.cluster() != a.cluster());
+    assert_eq!((copy.map().members.len(), &copy.map().catalog), (1, &a.map().catalog));
+}
+
+#[tokio::test]
+async fn the_clock_stays_above_every_stored_version_after_a_power_cut() {
+    let (net, [a]) = cluster().await;
+    let stamp = a.clock().stamp().unwrap();
+    a.disk.put(stamp).await;
+    let disk = a.kill().power_cut().await;
+    let a = Node::start_shifted(&net, disk, config("a", &[]), -3_600_000).await.unwrap();
+    assert!(a.clock().stamp().unwrap().time > stamp.time);
 }
 
 #[tokio::test]
