@@ -69,7 +69,7 @@ async fn verify_names_a_damaged_table_and_salvage_keeps_the_rest() {
 
     let tables = files_under(&server.data)
         .into_iter()
-        .filter(|f| f.extension().is_some_and(|e| e == "table"));
+        .filter(|f| f.extension().is_some_and(|e| e == "sst"));
     let table = tables.max_by_key(|table| table.metadata().unwrap().len()).unwrap();
     let mut bytes = std::fs::read(&table).unwrap();
     let middle = bytes.len() / 2;
