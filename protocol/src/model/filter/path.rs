@@ -4,6 +4,7 @@ use std::str::FromStr;
 
 use serde_json::Value;
 
+use crate::model::document::json_size;
 use crate::{Error, Payload, Result, limits};
 
 /// One step of a [`FieldPath`].
@@ -78,8 +79,18 @@ impl FieldPath {
 
     /// [Merges](merge_fields) `fields` into every object that the path leads to. What is missing or
     /// of the wrong type on the way becomes an empty object or array; arrays never grow.
+    ///
+    /// A path with `[]` multiplies what it writes, so this stops, with `payload` half changed, once
+    /// that is more than a document may hold.
+    pub fn merge_fields(&self, payload: &mut Payload, fields: &Payload) -> Result<()> {
+        let start = payload.entry(&self.field).or_insert(Value::Null);
+        // The braces are not written where there is an object already.
+        Merger { fields, size: json_size(fields) - 2, written: 0 }.merge(start, &self.below)
+    }
+
+    /// [`merge_fields`](Self::merge_fields), without its error.
     pub fn merge(&self, payload: &mut Payload, fields: &Payload) {
-        merge(payload.entry(&self.field).or_insert(Value::Null), &self.below, fields);
+        _ = self.merge_fields(payload, fields);
     }
 
     /// Removes the fields that the path leads to. A final `[]` empties the array, and a final index
@@ -113,21 +124,40 @@ fn any<'a>(value: &'a Value, steps: &[Step], test: &mut impl FnMut(&'a Value) ->
     children.unwrap_or_default().iter().any(|child| any(child, rest, test))
 }
 
-fn merge(value: &mut Value, steps: &[Step], fields: &Payload) {
-    match (steps, value) {
-        ([], Value::Object(map)) => merge_fields(map, fields),
-        ([Step::Key(key), rest @ ..], Value::Object(map)) => {
-            merge(map.entry(key).or_insert(Value::Null), rest, fields);
+struct Merger<'a> {
+    fields: &'a Payload,
+    size: usize,
+    written: usize,
+}
+
+impl Merger<'_> {
+    fn merge(&mut self, value: &mut Value, steps: &[Step]) -> Result<()> {
+        match (steps, value) {
+            ([], Value::Object(map)) => {
+                self.charge(self.size).map(|()| merge_fields(map, self.fields))
+            }
+            ([Step::Key(key), rest @ ..], Value::Object(map)) => {
+                self.charge(key.len())?;
+                self.merge(map.entry(key).or_insert(Value::Null), rest)
+            }
+            ([] | [Step::Key(_), ..], other) => {
+                *other = Payload::new().into();
+                self.merge(other, steps)
+            }
+            ([step, rest @ ..], Value::Array(items)) => {
+                let span = step.span(items.len());
+                items[span].iter_mut().try_for_each(|item| self.merge(item, rest))
+            }
+            (_, other) => {
+                *other = Value::Array(Vec::new());
+                Ok(())
+            }
         }
-        ([] | [Step::Key(_), ..], other) => {
-            *other = Payload::new().into();
-            merge(other, steps, fields);
-        }
-        ([step, rest @ ..], Value::Array(items)) => {
-            let span = step.span(items.len());
-            items[span].iter_mut().for_each(|item| merge(item, rest, fields));
-        }
-        (_, other) => *other = Value::Array(Vec::new()),
+    }
+
+    fn charge(&mut self, bytes: usize) -> Result<()> {
+        self.written += bytes;
+        limits::check_bytes("what the update writes", self.written, limits::VALUE_BYTES)
     }
 }
 

@@ -171,12 +171,26 @@ fn paths_merge_and_remove() {
     ] {
         let path: FieldPath = path.parse().unwrap();
         let (mut one, mut other) = (payload(start.clone()), payload(start.clone()));
-        path.merge(&mut one, &fields);
+        path.merge_fields(&mut one, &fields).unwrap();
         path.remove(&mut other);
         assert_eq!((&one[field], &Value::from(other)[field]), (&merged, &removed), "{path:?}");
     }
     for bad in ["", ".a", "a.", "[0]", "a[", "a[-1]", "a[+1]", "a[0]b", "\"a", "\"a\"b", "a.[0]"] {
         assert!(bad.parse::<FieldPath>().is_err(), "{bad}");
+    }
+}
+
+#[test]
+fn a_merge_into_every_element_stops_at_the_size_of_a_document() {
+    let long = "x".repeat(1 << 20);
+    for (path, fields) in
+        [("a[]".into(), json!({ "b": long })), (format!("a[].{long}[]"), json!({}))]
+    {
+        let (path, mut many) =
+            (path.parse::<FieldPath>().unwrap(), payload(json!({"a": vec![0; 100]})));
+        let error = path.merge_fields(&mut many, &payload(fields)).unwrap_err();
+        assert!(error.message().contains("16 MiB"), "{error}");
+        assert_eq!(many["a"][20], 0);
     }
 }
 

@@ -1,3 +1,5 @@
+use std::sync::Arc;
+
 use bytes::Bytes;
 use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::{Document, ErrorKind};
@@ -6,6 +8,8 @@ use rand::RngExt;
 use super::harness::{ACTOR, COLLECTION, Rig, deadline, plain, start, until};
 use crate::search::record;
 use crate::search::text::layout::Page;
+use crate::search::text::merge::{Merge, Pace};
+use crate::search::text::{intake, job};
 use crate::storage::{Keyspace, Write};
 use crate::supervision::Fault;
 
@@ -132,5 +136,39 @@ async fn an_unreadable_document_is_an_error_that_holds_up_no_other() {
     rig.put([Document::new(5000).field("body", "w1")]).await;
     rig.check(3);
     until("the trouble clears", || rig.text.unindexed() == 0 && rig.trouble().is_none()).await;
+    rig.finish().await;
+}
+
+#[tokio::test]
+async fn a_merge_and_an_intake_that_overlap_agree_whichever_ends_first() {
+    let mut rig = Rig::new(7, plain("body")).await;
+    rig.stop().await;
+    let mut overlaps = 0;
+    for round in 0..12 {
+        rig.churn(150, 300).await;
+        let (mut index, shared) = (rig.index(), Arc::clone(&rig.text.shared));
+        let (view, plan) = (shared.view.load_full(), Merge::plan(&index, Pace::Quiet));
+        let jobs = job::run(&rig.storage, move |outlet| {
+            let snapshot = shared.storage.snapshot();
+            let merged =
+                plan.as_ref().map(|it| it.write(COLLECTION, &snapshot, outlet)).transpose()?;
+            Ok((plan.zip(merged), intake::absorb(&shared, &view, outlet)?))
+        });
+        let (mut merge, mut intake) = jobs.await.map_err(|failure| failure.cause).unwrap();
+        overlaps += usize::from(merge.is_some());
+        for is_merges_turn in [round % 2 == 0, round % 2 == 1] {
+            if !is_merges_turn {
+                intake.updates.remove(0).apply(&mut index);
+            } else if let Some((merge, part)) = merge.take() {
+                merge.apply(part, &mut index);
+            }
+            index.prune();
+        }
+        rig.text.shared.view.store(Arc::new([(String::new(), index)].into()));
+        rig.text.shared.backlog.absorbed(&intake.claim.unwrap());
+        assert_eq!(rig.text.unindexed(), 0);
+        rig.check(4);
+    }
+    assert_eq!(overlaps, 10);
     rig.finish().await;
 }
