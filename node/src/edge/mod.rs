@@ -16,7 +16,10 @@ pub use clewdb_protocol::net::{Config, Service, SessionId};
 use clewdb_protocol::peer::{Network, NodeId, Peer, PeerHandler};
 use clewdb_protocol::trust::KeyStore;
 use clewdb_protocol::{Error, Result};
+use parking_lot::Mutex;
+use tokio::task::JoinHandle;
 use tokio::time::Instant;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 /// Where a node meets its peers and its clients. Clones are the same edge.
 #[derive(Clone)]
@@ -24,15 +27,23 @@ pub struct Edge {
     transport: Transport,
     /// Weak, because the service holds the edge. The actors keep both alive until they stop.
     served: Arc<OnceLock<Served>>,
+    first_links: Arc<Mutex<Option<FirstLinks>>>,
 }
 
 type Served = (Weak<dyn PeerHandler>, Weak<dyn Service>);
 
+/// The task that carries calls until the actors take over, and the guard that tells it to end.
+type FirstLinks = (JoinHandle<()>, DropGuard);
+
 impl Edge {
-    /// Binds the UDP port. Calls on the [network](Self::network) wait for [`start`](Self::start).
+    /// Binds the UDP port. The [network](Self::network) can call other nodes at once, but nothing is
+    /// accepted or answered before [`start`](Self::start).
     pub async fn bind(listen: &str, node: NodeId, keys: KeyStore, config: Config) -> Result<Self> {
         let transport = Transport::bind(listen, node, keys, config).await?;
-        Ok(Self { transport, served: Arc::default() })
+        let handover = CancellationToken::new();
+        let task = tokio::spawn(transport.clone().keep_first_links(handover.clone()));
+        let first_links = Arc::new(Mutex::new(Some((task, handover.drop_guard()))));
+        Ok(Self { transport, served: Arc::default(), first_links })
     }
 
     pub fn local_addr(&self) -> SocketAddr {
@@ -59,6 +70,7 @@ impl Edge {
     ) -> Result<()> {
         let served = (Arc::downgrade(&peers), Arc::downgrade(&service));
         self.served.set(served).map_err(|_| Error::conflict("the edge has been started before"))?;
+        self.end_first_links().await;
         let (transport, handler) = (self.transport.clone(), Arc::clone(&peers));
         let keep_links = move |stop| transport.clone().keep_links(Arc::clone(&handler), stop);
         actor::supervise(edge, "peer-links", keep_links).await?;
@@ -93,6 +105,16 @@ impl Edge {
 
     /// Frees the port. Call it after the supervision tree has stopped.
     pub async fn close(&self) {
+        self.end_first_links().await;
         self.transport.close().await;
+    }
+
+    async fn end_first_links(&self) {
+        let first_links = self.first_links.lock().take();
+        if let Some((task, handover)) = first_links {
+            drop(handover);
+            // If it panicked, its links are gone all the same.
+            _ = task.await;
+        }
     }
 }

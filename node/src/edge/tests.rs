@@ -100,20 +100,30 @@ struct Node {
     peer: Peer,
 }
 
-async fn start(id: u64, keys: &KeyStore) -> Node {
-    let edge =
-        Edge::bind("127.0.0.1:0", NodeId(id), keys.clone(), Config::default()).await.unwrap();
-    let (tree, echo) = (Tree::start().await.unwrap(), Arc::new(Echo::default()));
-    let branch = tree.root().branch("edge", Strategy::OneForOne, RestartPolicy::default()).await;
-    edge.start(&branch.unwrap(), echo.clone(), echo.clone()).await.unwrap();
-    let peer = Peer { id: Some(NodeId(id)), addr: edge.local_addr().to_string().into() };
-    Node { edge, tree, echo, peer }
+impl Node {
+    async fn bind(id: u64, keys: &KeyStore) -> Self {
+        let edge = Edge::bind("127.0.0.1:0", NodeId(id), keys.clone(), Config::default());
+        let edge = edge.await.unwrap();
+        let peer = Peer { id: Some(NodeId(id)), addr: edge.local_addr().to_string().into() };
+        Self { edge, tree: Tree::start().await.unwrap(), echo: Arc::default(), peer }
+    }
+
+    async fn start(self) -> Self {
+        let branch = self.tree.root().branch("edge", Strategy::OneForOne, RestartPolicy::default());
+        let branch = branch.await.unwrap();
+        self.edge.start(&branch, self.echo.clone(), self.echo.clone()).await.unwrap();
+        self
+    }
 }
 
 async fn two_nodes() -> (Node, Node, String) {
     let dir = tempfile::tempdir().unwrap();
     let keys = KeyStore::open(dir.path(), None, true).await.unwrap();
-    (start(1, &keys).await, start(2, &keys).await, keys.issue(Role::Write, None).unwrap().token)
+    (
+        Node::bind(1, &keys).await.start().await,
+        Node::bind(2, &keys).await.start().await,
+        keys.issue(Role::Write, None).unwrap().token,
+    )
 }
 
 fn call(from: &Node, to: &Node, message: &'static str) -> BoxFuture<'static, Result<Bytes>> {
@@ -169,4 +179,15 @@ async fn shutdown_frees_the_port_and_the_service_though_requests_hang() {
     assert!(put.is_err() && peer_call.is_err());
     assert_eq!(Arc::strong_count(&b.echo), 1);
     assert_eq!(call(&b, &a, "hello").await.unwrap_err().kind(), ErrorKind::Unavailable);
+}
+
+#[tokio::test]
+async fn a_node_calls_its_seed_before_it_starts_and_answers_only_after() {
+    let (seed, ..) = two_nodes().await;
+    let node = Node::bind(3, seed.edge.transport.keys()).await;
+    assert_eq!(call(&node, &seed, "hello").await.unwrap(), "hello");
+    assert!(call(&seed, &node, "hello").await.unwrap_err().message().contains("starting"));
+    let node = node.start().await;
+    assert_eq!(call(&seed, &node, "hello").await.unwrap(), "hello");
+    assert_eq!(call(&node, &seed, "hello").await.unwrap(), "hello");
 }

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::budget::Budget;
-use super::link::{Answer, Link, Responder};
+use super::link::{Answer, Ending, Link, Responder};
 use super::message::{self, ClientMessage, NodeMessage, Topology};
 use super::{Service, SessionId, Transport};
 use crate::admin::Role;
@@ -77,7 +77,7 @@ impl Session {
         let budget = Budget::new(transport.0.config.in_flight_bytes / SHARE, Some(all));
         let link = Link::new(connection, |_| Arc::clone(&budget));
         let check = || transport.0.keys.check(&grant, Role::Read, |id| service.is_revoked(id));
-        link.run_while(self, &transport.0.tracker, stop, check).await;
+        link.run_while(self, &transport.0.tracker, (stop, Ending::Shutdown), check).await;
     }
 
     fn authorize(&self, role: Role) -> Result<()> {

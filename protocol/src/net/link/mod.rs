@@ -70,6 +70,13 @@ struct Channel {
     budget: Arc<Budget>,
 }
 
+/// Why a link is told to stop, and so whether the other side should expect to reach this node again.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Ending {
+    Shutdown,
+    Handover,
+}
+
 /// A reply to come. It does not keep the link alive.
 pub(crate) struct Pending(oneshot::Receiver<Outcome>);
 
@@ -230,7 +237,7 @@ impl Link {
         self: &Arc<Self>,
         responder: R,
         tracker: &TaskTracker,
-        stop: &CancellationToken,
+        (stop, ending): (&CancellationToken, Ending),
         check: impl Fn() -> Result<()>,
     ) {
         let mut run = std::pin::pin!(self.run(responder, tracker));
@@ -238,6 +245,9 @@ impl Link {
             tokio::select! {
                 () = &mut run => return,
                 () = stop.cancelled() => {
+                    if ending == Ending::Handover {
+                        break Error::unavailable("the node has started; connect again");
+                    }
                     self.signal(Kind::Stopping);
                     break Error::unavailable("the node is stopping");
                 }

@@ -12,11 +12,11 @@ use tokio_util::sync::CancellationToken;
 use super::{Introduction, Jobs};
 use crate::net::budget::Budget;
 use crate::net::frame::SMALL_BYTES;
-use crate::net::link::{Answer, CLASS_BUDGET, Link, Responder};
+use crate::net::link::{Answer, CLASS_BUDGET, Ending, Link, Responder};
 use crate::net::message::{Caller, Hello, Incarnation};
 use crate::net::quic::{self, Tasks};
 use crate::net::{Transport, dial, rotation};
-use crate::peer::{Class, PeerHandler};
+use crate::peer::{Class, ClusterId, PeerHandler};
 use crate::{Error, ErrorKind, Result};
 
 /// How often a dial starts afresh, and so how soon a node that comes back is found.
@@ -25,7 +25,8 @@ const RENEWAL: Duration = Duration::from_millis(250);
 #[derive(Clone)]
 struct Keeper {
     transport: Transport,
-    handler: Arc<dyn PeerHandler>,
+    /// Absent while the node is starting.
+    handler: Option<Arc<dyn PeerHandler>>,
     stop: CancellationToken,
 }
 
@@ -33,25 +34,16 @@ impl Transport {
     /// Makes and serves the links to other nodes. After `stop` it lets their requests finish, and
     /// returns. Dropping it ends the links at once, and callers wait for its next run.
     pub async fn keep_links(self, handler: Arc<dyn PeerHandler>, stop: CancellationToken) {
-        let (peers, mut tasks) = (&self.0.peers, Tasks::new(&self.0.tracker));
-        let keeper = Keeper { transport: self.clone(), handler, stop };
-        peers.update(|table| table.closed = self.endpoint().is_none());
-        loop {
-            let Jobs { dials, accepted } = std::mem::take(&mut *peers.jobs.lock());
-            for addr in dials {
-                let dial = Dial { transport: self.clone(), addr, outcome: None };
-                tasks.spawn(keeper.clone().dial_and_serve(dial));
-            }
-            for (connection, introduction) in accepted {
-                tasks.spawn(keeper.clone().serve(connection, introduction, None));
-            }
-            let next = keeper.stop.run_until_cancelled(peers.job_ready.notified());
-            if tasks.alongside(next).await.is_none() {
-                break;
-            }
-        }
-        peers.close();
+        self.0.peers.update(|table| table.closed = self.endpoint().is_none());
+        let tasks = Keeper { transport: self.clone(), handler: Some(handler), stop }.work().await;
+        self.0.peers.close();
         tasks.finish().await;
+    }
+
+    /// Lets a starting node call its seeds before it has a handler. It names no cluster and answers
+    /// nothing, so at `handover` these links are drained, and [`Self::keep_links`] makes new ones.
+    pub async fn keep_first_links(self, handover: CancellationToken) {
+        Keeper { transport: self, handler: None, stop: handover }.work().await.finish().await;
     }
 }
 
@@ -69,6 +61,27 @@ impl Drop for Dial {
 }
 
 impl Keeper {
+    /// Takes jobs until `stop`, and returns the tasks that are still running.
+    async fn work(&self) -> Tasks {
+        let (peers, mut tasks) = (&self.transport.0.peers, Tasks::new(&self.transport.0.tracker));
+        while !self.stop.is_cancelled() {
+            let Jobs { dials, accepted } = std::mem::take(&mut *peers.jobs.lock());
+            for addr in dials {
+                let dial = Dial { transport: self.transport.clone(), addr, outcome: None };
+                tasks.spawn(self.clone().dial_and_serve(dial));
+            }
+            for (connection, introduction) in accepted {
+                tasks.spawn(self.clone().serve(connection, introduction, None));
+            }
+            tasks.alongside(self.stop.run_until_cancelled(peers.job_ready.notified())).await;
+        }
+        tasks
+    }
+
+    fn cluster(&self) -> Option<ClusterId> {
+        self.handler.as_ref()?.cluster()
+    }
+
     async fn dial_and_serve(self, mut dial: Dial) {
         match self.stop.run_until_cancelled(self.connect(&dial.addr)).await {
             Some(Ok((connection, introduction))) => {
@@ -87,7 +100,7 @@ impl Keeper {
         let mut failure = Error::unavailable("this node is stopping");
         let Some(endpoint) = self.transport.endpoint() else { return Err(failure) };
         let own = self.transport.0.own;
-        let hello = Hello::new(self.handler.cluster(), Caller::Node(own));
+        let hello = Hello::new(self.cluster(), Caller::Node(own));
         for dialer in &self.transport.0.keys.credentials().dialers {
             let config = quic::client_config(dialer);
             let connect = |target| {
@@ -122,14 +135,15 @@ impl Keeper {
         let check = || {
             self.check_key(&introduction)?;
             // Two nodes that met before either was in a cluster may since have joined different ones.
-            match self.handler.cluster() {
+            match self.cluster() {
                 Some(own) if introduction.cluster != Some(own) => {
                     Err(Error::unavailable("this node has joined a cluster; connect again"))
                 }
                 _ => Ok(()),
             }
         };
-        link.run_while(responder, &shared.tracker, &self.stop, check).await;
+        let ending = if self.handler.is_some() { Ending::Shutdown } else { Ending::Handover };
+        link.run_while(responder, &shared.tracker, (&self.stop, ending), check).await;
     }
 
     fn check_key(&self, introduction: &Introduction) -> Result<()> {
@@ -150,6 +164,9 @@ struct PeerResponder {
 impl Responder for PeerResponder {
     async fn respond(&self, class: Class, body: Bytes, deadline: Instant) -> Answer {
         let Keeper { transport, handler, .. } = &self.keeper;
+        let Some(handler) = handler else {
+            return Error::unavailable("the node is starting; retry").into();
+        };
         let result = match self.keeper.check_key(&self.introduction) {
             Err(retired) => Err(retired),
             Ok(()) if body.first() == Some(&rotation::SERVICE) => {
