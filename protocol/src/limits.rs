@@ -26,6 +26,8 @@ pub const EF: usize = 100_000;
 pub const QUERIES: usize = 1_024;
 /// Rankings that one query fuses.
 pub const RANKINGS: usize = 16;
+/// Steps in one partial update.
+pub const PATCH_STEPS: usize = 4_096;
 /// Bytes in the text of a query.
 pub const QUERY_TEXT_BYTES: usize = 64 << 10;
 /// Bytes in the name of a collection, alias, vector, index or node.

@@ -109,6 +109,11 @@ impl Patch {
     }
 
     pub(crate) fn validate(&self) -> Result<usize> {
+        limits::check_count(
+            "the number of steps in the update",
+            self.edits.len(),
+            limits::PATCH_STEPS,
+        )?;
         let mut size = 0;
         for edit in &self.edits {
             size += match edit {

@@ -16,14 +16,16 @@ pub(super) fn check(patch: &Patch, schema: &Schema) -> Result<()> {
     })
 }
 
-/// Applies a patch that has passed [`check`]. The result may still be past a limit.
+/// Applies a patch that has passed [`check`], and refuses a result that is past a limit.
 pub(super) fn apply(patch: &Patch, document: &mut Document) -> Result<()> {
-    let Document { payload, vectors, .. } = document;
     for edit in &patch.edits {
+        let Document { payload, vectors, .. } = document;
         match edit {
             Edit::Merge { under: None, fields } => merge_fields(payload, fields),
             Edit::Merge { under: Some(path), fields } => {
-                path.parse::<FieldPath>()?.merge(payload, fields)
+                path.parse::<FieldPath>()?.merge_fields(payload, fields)?;
+                // A path through an array multiplies what it writes.
+                document.validate()?;
             }
             Edit::Replace(fields) => payload.clone_from(fields),
             Edit::Remove(path) => path.parse::<FieldPath>()?.remove(payload),

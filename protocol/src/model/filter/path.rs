@@ -88,11 +88,6 @@ impl FieldPath {
         Merger { fields, size: json_size(fields) - 2, written: 0 }.merge(start, &self.below)
     }
 
-    /// [`merge_fields`](Self::merge_fields), without its error.
-    pub fn merge(&self, payload: &mut Payload, fields: &Payload) {
-        _ = self.merge_fields(payload, fields);
-    }
-
     /// Removes the fields that the path leads to. A final `[]` empties the array, and a final index
     /// does nothing, since a repeat would remove another element.
     pub fn remove(&self, payload: &mut Payload) {
