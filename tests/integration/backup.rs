@@ -67,9 +67,8 @@ async fn verify_names_a_damaged_table_and_salvage_keeps_the_rest() {
     client.admin().compact().await.unwrap();
     assert!(server.terminate().success());
 
-    let tables = files_under(&server.data)
-        .into_iter()
-        .filter(|f| f.extension().is_some_and(|e| e == "sst"));
+    let tables =
+        files_under(&server.data).into_iter().filter(|f| f.extension().is_some_and(|e| e == "sst"));
     let table = tables.max_by_key(|table| table.metadata().unwrap().len()).unwrap();
     let mut bytes = std::fs::read(&table).unwrap();
     let middle = bytes.len() / 2;

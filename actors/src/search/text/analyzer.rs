@@ -3,6 +3,7 @@
 //! Saved indexes hold this module's output, so any change to that output must raise [`REVISION`].
 
 use std::borrow::Cow;
+use std::panic::catch_unwind;
 
 use clewdb_protocol::Language;
 use foldhash::HashSet;
@@ -105,7 +106,9 @@ impl Analyzer {
     }
 
     fn stem<'a>(&self, word: &'a str) -> Cow<'a, str> {
-        let stem = self.stemmer.as_ref().map(|stemmer| stemmer.stem(word));
+        // The Greek stemmer of rust-stemmers 1.2 panics on a few words, such as `αντίθετε`. They
+        // stay whole: otherwise one document would crash the actor at every start.
+        let stem = self.stemmer.as_ref().and_then(|it| catch_unwind(|| it.stem(word)).ok());
         stem.filter(|stem| !stem.is_empty()).unwrap_or(word.into())
     }
 }

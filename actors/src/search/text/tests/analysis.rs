@@ -80,6 +80,13 @@ fn spellings_of_one_word_find_each_other() {
 }
 
 #[test]
+fn words_that_break_the_stemmer_are_still_found() {
+    for word in ["αντίθετε", "ισαισατε"] {
+        assert!(finds(Language::Greek, word, word));
+    }
+}
+
+#[test]
 fn every_language_has_stop_words() {
     for name in LANGUAGES.split(' ').skip(1) {
         let words = "the et und de og ja az och και и ve في ஒரு il";
