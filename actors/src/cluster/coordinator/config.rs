@@ -24,7 +24,7 @@ impl Default for Config {
 impl Config {
     /// Names the first setting that cannot work with N `replicas`.
     pub fn validate(&self, replicas: usize) -> Result<()> {
-        let quorums = [("read_quorum", self.read_quorum), ("write_quorum", self.write_quorum)];
+        let quorums = [("read-quorum", self.read_quorum), ("write-quorum", self.write_quorum)];
         for (setting, quorum) in quorums {
             if let Some(quorum) = quorum.filter(|quorum| !(1..=replicas).contains(quorum)) {
                 return Err(Error::invalid(format!(

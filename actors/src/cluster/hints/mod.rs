@@ -47,7 +47,7 @@ impl Config {
     /// Names the first setting that cannot work.
     pub fn validate(&self) -> Result<()> {
         if self.max_bytes == 0 {
-            return Err(Error::invalid("the hints' max_bytes is 0; raise it, or turn hints off"));
+            return Err(Error::invalid("hint-space is 0; raise it, or turn hints off"));
         }
         let allowed = Duration::from_millis(5)..=Duration::from_secs(86_400);
         if !allowed.contains(&self.replay_interval) {

@@ -143,8 +143,7 @@ impl Replica {
             let dropped = || Error::not_found("the collection has been dropped");
             return if origin == Origin::Client { Err(dropped()) } else { Ok(false) };
         }
-        let (sealed, settled) =
-            (floors.sealed[partition.index()], floors.settled[partition.index()]);
+        let (sealed, settled) = (floors.sealed(partition), floors.settled(partition));
         match origin {
             Origin::Client if version.time() < sealed => {
                 return Err(too_old(version, floors, partition));
@@ -176,7 +175,7 @@ fn live_collection(map: &ClusterMap, key: &[u8]) -> Option<CollectionId> {
 }
 
 fn too_old(version: Version, floors: &Floors, partition: PartitionId) -> Error {
-    let age = floors.sealed[partition.index()].wall().since(version.time().wall());
+    let age = floors.sealed(partition).wall().since(version.time().wall());
     Error::invalid(format!(
         "the write's version is {} ms below the floor under which deletes are forgotten; check \
          the writer's clock, and make it again as a new write",

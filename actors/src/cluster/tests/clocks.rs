@@ -81,3 +81,16 @@ async fn a_replica_that_holds_a_version_from_a_runaway_clock_is_outvoted() {
         assert_eq!(page.unwrap().entries[0].value, "v");
     }
 }
+
+#[tokio::test]
+async fn a_lone_node_that_restarts_with_its_clock_set_back_issues_higher_versions() {
+    let cluster = TestCluster::start(1).await;
+    cluster.node(0).put("k", "before").await.unwrap();
+    let before = cluster.node(0).record("k").unwrap().version;
+    cluster.kill(0).await;
+    cluster.time(0).set_shift_ms(-20_000);
+    cluster.restart(0).await;
+
+    cluster.node(0).put("k", "after").await.unwrap();
+    assert!(cluster.node(0).record("k").unwrap().version > before);
+}

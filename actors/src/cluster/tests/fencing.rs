@@ -9,12 +9,13 @@ use clewdb_protocol::request::Options;
 use clewdb_protocol::version::{Stamp, Version};
 use clewdb_protocol::{DocId, Document, Durability, ErrorKind, Schema};
 use futures_util::FutureExt;
+use tokio::time::Instant;
 
 use super::harness::{Reception, TestCluster, deadline, name_of, puts, without_healing};
 use crate::cluster::replica::{Floors, Origin, Refusal};
 use crate::cluster::ring::MapChange;
 use crate::search::record;
-use crate::storage::{Keyspace, Record};
+use crate::storage::{Keyspace, Record, SyncPoint};
 
 #[tokio::test]
 async fn a_coordinator_that_missed_a_ring_change_routes_again_unseen() {
@@ -80,18 +81,35 @@ async fn a_joining_node_makes_up_no_quorum_and_serves_no_reads() {
 async fn a_drain_waits_for_a_write_in_flight_even_if_its_caller_has_gone() {
     let cluster = TestCluster::start(1).await;
     let node = cluster.node(0);
+    let (replica, disk) = (node.cluster.replica(), cluster.disk(0));
+    let soon = || Instant::now() + Duration::from_millis(50);
+    disk.stall(Some(SyncPoint::LogFrames));
+    assert!(node.put("dropped", "v").now_or_never().is_none());
+    let behind_dropped = replica.drain(soon()).await;
     let mut held = pin!(node.put("held", "v"));
-    let in_flight = held.as_mut().now_or_never().is_none();
-    let mut drain = Box::pin(node.cluster.replica().drain(deadline()));
-    if in_flight {
-        assert!(tokio::time::timeout(Duration::from_millis(50), &mut drain).await.is_err());
-        held.await.unwrap();
-    }
-    drain.await.unwrap();
+    assert!(held.as_mut().now_or_never().is_none());
+    disk.stall(None);
+    assert!(behind_dropped.is_err() && replica.drain(soon()).await.is_err());
 
-    node.put("dropped", "v").now_or_never();
-    node.cluster.replica().drain(deadline()).await.unwrap();
+    held.await.unwrap();
+    replica.drain(deadline()).await.unwrap();
     assert!(node.stored("held").is_some() && node.stored("dropped").is_some());
+}
+
+#[tokio::test]
+async fn no_compared_write_overtakes_one_that_a_lone_node_let_in() {
+    let cluster = TestCluster::start(1).await;
+    let (node, second) = (cluster.node(0), cluster.add().await);
+    let mut blind = pin!(node.put("k", "stamped alone"));
+    assert!(blind.as_mut().now_or_never().is_none());
+    cluster.change(MapChange::Join(name_of(second))).await;
+
+    let hurried = Options { timeout: Duration::from_millis(50), ..Options::default() };
+    assert!(node.write("other", Some("v"), &hurried).await.is_err());
+    assert_eq!(node.record("other"), None);
+    blind.await.unwrap();
+    node.put("k", "newer").await.unwrap();
+    assert_eq!(node.stored("k").as_deref(), Some("newer"));
 }
 
 #[tokio::test]

@@ -1,5 +1,6 @@
 //! Whole nodes in one process, joined by a network in memory.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -24,9 +25,10 @@ use crate::cluster::ring::{Identity, MapChange};
 use crate::cluster::sim::{Endpoint, MemoryNetwork, ShiftedTime};
 use crate::cluster::{Cluster, Config};
 use crate::search::{self, Search};
-use crate::storage::{self, Keyspace, Record, Storage};
+use crate::storage::{self, Keyspace, Record, SimulatedDisk, Storage};
 use crate::supervision::Tree;
 
+pub const STORE: &str = "/store";
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub fn deadline() -> Instant {
@@ -204,8 +206,9 @@ pub fn text(bytes: Bytes) -> String {
 
 /// What outlives a node's process.
 struct Machine {
+    /// Holds the saved indexes. The store is on `disk`, at [`STORE`].
     dir: Arc<TempDir>,
-    storage: storage::Config,
+    disk: SimulatedDisk,
     time: Arc<ShiftedTime>,
     running: Option<Arc<TestNode>>,
 }
@@ -249,6 +252,11 @@ impl TestCluster {
         self.machines.lock().iter().filter_map(|machine| machine.running.clone()).collect()
     }
 
+    /// The node's disk, until its next crash.
+    pub fn disk(&self, index: usize) -> SimulatedDisk {
+        self.machines.lock()[index].disk.clone()
+    }
+
     /// The node's wall clock, which outlives restarts.
     pub fn time(&self, index: usize) -> Arc<ShiftedTime> {
         Arc::clone(&self.machines.lock()[index].time)
@@ -260,11 +268,11 @@ impl TestCluster {
     }
 
     pub async fn try_add(&self) -> Result<usize> {
-        let storage = storage::Config { memory_bytes: 4 << 20, ..Default::default() };
         let dir = Arc::new(TempDir::new().unwrap());
         let index = {
             let mut machines = self.machines.lock();
-            machines.push(Machine { dir, storage, time: Arc::default(), running: None });
+            let disk = SimulatedDisk::new(machines.len() as u64);
+            machines.push(Machine { dir, disk, time: Arc::default(), running: None });
             machines.len() - 1
         };
         self.try_restart(index).await.map(|()| index)
@@ -290,11 +298,11 @@ impl TestCluster {
 
         let (dir, storage) = {
             let machine = &self.machines.lock()[index];
-            (Arc::clone(&machine.dir), machine.storage.clone())
+            (Arc::clone(&machine.dir), storage::Config::simulated(&machine.disk))
         };
         let tree = Tree::start().await?;
         let (root, dir) = (tree.root(), dir.path());
-        let storage = Storage::open(root, &dir.join("storage"), storage).await?;
+        let storage = Storage::open(root, Path::new(STORE), storage).await?;
         let indexes = dir.join("search");
         let search = Search::start(root, storage.clone(), &indexes, search::Config::default());
         let (search, identity) = (search.await?, Identity::load(&storage).await?);
@@ -313,10 +321,21 @@ impl TestCluster {
 
     /// Ends a node as `kill -9` would.
     pub async fn kill(&self, index: usize) {
+        _ = self.crash(index, SimulatedDisk::process_killed).tree.stopped().await;
+    }
+
+    /// Ends a node, and loses a random part of what it had not synced.
+    pub fn cut_power(&self, index: usize) {
+        self.crash(index, SimulatedDisk::power_cut);
+    }
+
+    fn crash(&self, index: usize, aftermath: fn(&SimulatedDisk) -> SimulatedDisk) -> Arc<TestNode> {
         let node = self.take(index);
         node.endpoint.close();
+        let disk = &mut self.machines.lock()[index].disk;
+        *disk = aftermath(disk);
         node.tree.kill();
-        _ = node.tree.stopped().await;
+        node
     }
 
     /// Shuts a node down cleanly.

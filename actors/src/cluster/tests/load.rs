@@ -24,6 +24,8 @@ const CLIENTS: usize = 4;
 const HOT_KEYS: usize = 8;
 /// All clocks are this machine's, so versions are out of order only within a millisecond.
 const SKEW: Duration = Duration::from_millis(3);
+/// Between calls, which keeps the history to a size that can be checked.
+const PAUSE: Duration = Duration::from_millis(1);
 
 struct Shared {
     cluster: Arc<TestCluster>,
@@ -96,6 +98,10 @@ async fn run(shared: Arc<Shared>, client: ClientId) {
             _ => own_key.clone(),
         };
         let mut nodes = members(cluster);
+        if nodes.is_empty() {
+            tokio::time::sleep(PAUSE).await;
+            continue;
+        }
         let node = nodes.swap_remove(random.random_range(0..nodes.len()));
         drop(nodes);
         let mut options = Options { timeout: Duration::from_secs(1), ..Options::default() };
@@ -122,8 +128,7 @@ async fn run(shared: Arc<Shared>, client: ClientId) {
             }
         }
         drop(node);
-        // The pause keeps the history to a size that can be checked.
-        tokio::time::sleep(Duration::from_millis(1)).await;
+        tokio::time::sleep(PAUSE).await;
     }
 }
 

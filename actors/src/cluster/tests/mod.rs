@@ -1,6 +1,7 @@
 //! Tests of whole nodes.
 
 mod clocks;
+mod disks;
 mod fencing;
 pub mod harness;
 mod hints;

@@ -120,3 +120,20 @@ async fn loss_a_partition_and_a_join_over_a_reordering_network_keep_the_promise(
     load.check().await;
     cluster.assert_no_restarts();
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_power_cut_of_all_nodes_under_load_loses_no_acknowledged_write() {
+    for nodes in [1, 3] {
+        let cluster = Arc::new(TestCluster::start(nodes).await);
+        let load = Load::start(&cluster);
+        for _ in 0..2 {
+            load.progress(100).await;
+            (0..nodes).for_each(|index| cluster.cut_power(index));
+            for index in 0..nodes {
+                cluster.restart(index).await;
+            }
+        }
+        load.progress(50).await;
+        load.check().await;
+    }
+}

@@ -120,14 +120,14 @@ async fn a_write_whose_caller_goes_away_still_reaches_every_replica() {
 async fn a_setting_that_cannot_work_stops_start_up_by_name() {
     type Setting = fn(&mut Config);
     let settings: [(&str, Setting); 6] = [
-        ("write_quorum", |config| config.quorum.write_quorum = Some(4)),
-        ("write_quorum", |config| config.quorum.write_quorum = Some(0)),
-        ("read_quorum", |config| {
+        ("write-quorum", |config| config.quorum.write_quorum = Some(4)),
+        ("write-quorum", |config| config.quorum.write_quorum = Some(0)),
+        ("read-quorum", |config| {
             (config.membership.replicas, config.quorum.read_quorum) = (Some(1), Some(2));
         }),
         ("hedge_after", |config| config.quorum.hedge_after = Duration::ZERO),
         ("replay_interval", |config| config.hints.replay_interval = Duration::ZERO),
-        ("max_bytes", |config| config.hints.max_bytes = 0),
+        ("hint-space", |config| config.hints.max_bytes = 0),
     ];
     for (name, setting) in settings {
         let error = TestCluster::with(0, setting).await.try_add().await.unwrap_err();
@@ -138,5 +138,5 @@ async fn a_setting_that_cannot_work_stops_start_up_by_name() {
         config.quorum.write_quorum = (!config.membership.seeds.is_empty()).then_some(4);
     };
     let error = TestCluster::with(1, once_n_is_known).await.try_add().await.unwrap_err();
-    assert!(error.message().contains("write_quorum is 4"), "{error}");
+    assert!(error.message().contains("write-quorum is 4"), "{error}");
 }
