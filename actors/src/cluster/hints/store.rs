@@ -61,9 +61,7 @@ impl HintStore {
     ) -> Result<Self> {
         if context.generation() > Generation(1) {
             // Goes in behind a batch of the last incarnation, which the count must include.
-            let marker = vec![Write::erase(Keyspace::Meta, "hints/recovered")];
-            let (storage, deadline) = (&courier.storage, Instant::now() + GRACE);
-            _ = storage.write(marker, Condition::Always, Durability::Buffered, deadline).await;
+            _ = courier.storage.sync(Instant::now() + GRACE).await;
         }
         let snapshot = courier.storage.snapshot();
         let counted = tokio::task::spawn_blocking(move || count(&snapshot)).await;

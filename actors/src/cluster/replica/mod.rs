@@ -16,13 +16,13 @@ use std::sync::atomic::AtomicU64;
 use arc_swap::ArcSwap;
 use clewdb_protocol::partition::{PartitionId, PartitionSet};
 use clewdb_protocol::peer::NodeId;
-use clewdb_protocol::{Durability, Error, Result};
+use clewdb_protocol::{Error, Result};
 use tokio::time::Instant;
 
 use super::clock::Clock;
 use super::ring::{ClusterMap, Epoch, Membership};
 use crate::search::{Search, record};
-use crate::storage::{Condition, Keyspace, Storage, Write};
+use crate::storage::{Keyspace, Storage};
 use fence::Fence;
 pub use floors::Floors;
 pub(super) use message::{Answer, Held, Indexes, Listing, Request, Response, Scan, Want};
@@ -66,7 +66,7 @@ struct Inner {
     membership: Membership,
     clock: Clock,
     fence: Fence,
-    /// The latest ring epoch before which every write is known to have reached storage's queue.
+    /// The latest ring epoch before which every write is known to have been dealt with.
     fenced_epoch: AtomicU64,
     floors: ArcSwap<Floors>,
     abstentions: ArcSwap<PartitionSet>,
@@ -87,9 +87,9 @@ impl Replica {
             storage,
             search,
             clock: membership.clock().clone(),
+            fenced_epoch: AtomicU64::new(membership.map().ring_epoch.0),
             membership,
             fence: Fence::default(),
-            fenced_epoch: AtomicU64::new(0),
             floors: ArcSwap::default(),
             abstentions: ArcSwap::default(),
             holdings: ArcSwap::default(),
@@ -119,11 +119,8 @@ impl Replica {
     pub async fn drain(&self, deadline: Instant) -> Result<()> {
         self.0.fence.wait(deadline).await?;
         // A caller that gave up has returned its pass, but may have left its write in the writer's
-        // queue. This one goes in behind it.
-        let marker = vec![Write::erase(Keyspace::Meta, "replica/drained")];
-        let behind =
-            self.0.storage.write(marker, Condition::Always, Durability::Buffered, deadline);
-        behind.await.map(drop)
+        // queue. A sync goes in behind it, where a small buffered write would overtake it.
+        self.0.storage.sync(deadline).await
     }
 
     /// Checks that this node serves reads of `partitions` as of `epoch`, which it first learns from

@@ -39,7 +39,8 @@ impl Replica {
         let map = self.map_for(epoch)?;
         // A lone node's writes compare no versions, so none of them may land after this one.
         if self.0.fenced_epoch.load(SeqCst) < map.ring_epoch.0 {
-            self.0.fence.wait(deadline).await?;
+            let drained = Box::pin(self.drain(deadline)).await;
+            drained.map_err(|cause| Error::unavailable(cause.message()))?;
             self.0.fenced_epoch.fetch_max(map.ring_epoch.0, SeqCst);
         }
         if keyspace == Keyspace::Documents {

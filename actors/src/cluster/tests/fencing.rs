@@ -89,7 +89,8 @@ async fn a_drain_waits_for_a_write_in_flight_even_if_its_caller_has_gone() {
     let mut held = pin!(node.put("held", "v"));
     assert!(held.as_mut().now_or_never().is_none());
     disk.stall(None);
-    assert!(behind_dropped.is_err() && replica.drain(soon()).await.is_err());
+    assert!(behind_dropped.is_err());
+    assert!(replica.drain(soon()).await.is_err());
 
     held.await.unwrap();
     replica.drain(deadline()).await.unwrap();
