@@ -36,10 +36,6 @@ pub struct PayloadIndex {
 }
 
 impl Selection {
-    pub fn is_exact(&self) -> bool {
-        self.certain.len() == self.possible.len()
-    }
-
     pub(super) fn exactly(matches: RoaringBitmap) -> Self {
         Self { certain: matches.clone(), possible: matches }
     }

@@ -179,7 +179,10 @@ fn an_index_of_the_right_kind_answers_without_reading_documents() {
         (Filter::at_least(3, [10, 20, 30, 40, 50].map(below)), 30),
     ] {
         let selection = shelf.check(&filter);
-        assert!(selection.is_exact() && selection.certain.len() == count, "{filter}");
+        assert!(
+            selection.certain == selection.possible && selection.certain.len() == count,
+            "{filter}"
+        );
     }
     assert_eq!(shelf.check(&Filter::nested("parts", below(5))).possible.len(), 5);
     assert_eq!(shelf.check(&below(5).and(Filter::is_null("other"))).possible.len(), 5);
