@@ -3,54 +3,56 @@
 //! An entry counts only if compacting the table now would drop it, shrink it or move it down. So
 //! tombstones that must stay cause no work, and count again as soon as they may go.
 
+use std::sync::Arc;
+
 use super::sieve::Rules;
 use crate::storage::Header;
-use crate::storage::engine::Engine;
-use crate::storage::table::Table;
+use crate::storage::table::{Table, Tally};
 
-/// A table is littered if one part in this many is dead.
-const SHARE: f64 = 10.0;
-/// This many dead entries slow a scan, so they are worth a compaction whatever lies below them.
-const SLOW_RUN: f64 = 1_000.0;
-/// This many are worth one however large their table is.
-const LONG_RUN: f64 = 50_000.0;
+/// A compaction must clear away one part in this many of what it reads.
+const SHARE: u64 = 5;
+/// This many dead entries slow a scan, so they are merged down whatever lies below them.
+const SLOW_RUN: u64 = 1_000;
+/// This many are merged down even from a table of which they are a small part.
+const LONG_RUN: u64 = 50_000;
 
-/// Whether `dead` entries among `entries` are worth merging into `below` others.
-pub(in crate::storage) fn worth_clearing(
-    dead: f64,
-    entries: u64,
-    below: impl FnOnce() -> u64,
+/// Whether the `dead` among `all` are worth a merge with the tables `below`.
+pub(in crate::storage) fn worth_clearing<'a>(
+    dead: Tally,
+    all: Tally,
+    below: impl Iterator<Item = &'a Arc<Table>>,
 ) -> bool {
-    dead >= LONG_RUN
-        || (dead > 0.0
-            && dead * SHARE >= entries as f64
-            && (dead >= SLOW_RUN || dead * SHARE >= below() as f64))
+    if dead.entries == 0 {
+        return false;
+    }
+    let (mut read, mut record_bytes) = (all, 0);
+    for Tally { entries, bytes } in below.filter_map(|table| Some(table.summary()?.all)) {
+        read = Tally { entries: read.entries + entries, bytes: read.bytes + bytes };
+        record_bytes = record_bytes.max(bytes / entries.max(1));
+    }
+    let freed = dead.entries.saturating_mul(record_bytes).saturating_add(dead.bytes);
+    dead.entries * SHARE >= read.entries
+        || freed > read.bytes / SHARE
+        || (dead.entries >= SLOW_RUN && dead.entries * SHARE >= all.entries)
+        || (dead.entries >= LONG_RUN && read.entries > all.entries)
 }
 
-pub(super) struct Horizon(Rules);
-
-impl Horizon {
-    pub fn of(engine: &Engine) -> Self {
-        Self(Rules::of(engine))
+/// `below` is what the table would be merged with, or `None` in the last level.
+pub(super) fn is_littered(table: &Table, below: Option<&[Arc<Table>]>, rules: &Rules) -> bool {
+    let Some(summary) = table.summary() else { return false };
+    if rules.snapshots.first().is_some_and(|oldest| *oldest < summary.reach.seq) {
+        return false;
     }
-
-    /// `below` gives the entries that it would be merged with, or is `None` in the last level.
-    pub fn is_littered(&self, table: &Table, below: Option<impl FnOnce() -> u64>) -> bool {
-        let Self(rules) = self;
-        let Some(summary) = table.summary() else { return false };
-        if rules.snapshots.first().is_some_and(|oldest| *oldest < summary.reach.seq) {
-            return false;
-        }
-        let is_dead = |(key, header): &&(Vec<u8>, Header)| match header.tombstone {
-            true => below.is_some() || rules.may_purge(table.info.keyspace, key, header),
-            false => !header.is_live(rules.expiry_time),
-        };
-        let samples = &summary.samples;
-        let share = samples.iter().filter(is_dead).count() as f64 / samples.len().max(1) as f64;
-        let entries = summary.shadowed.entries as f64 + share * summary.mortal.entries as f64;
-        let bytes = summary.shadowed.bytes as f64 + share * summary.mortal.bytes as f64;
-        let mostly_dead = bytes > 0.0 && 4.0 * bytes >= summary.all.bytes as f64;
-        (mostly_dead && below.is_none())
-            || worth_clearing(entries, summary.all.entries, || below.map_or(0, |below| below()))
-    }
+    let is_dead = |(key, header): &&(Vec<u8>, Header)| match header.tombstone {
+        true => below.is_some() || rules.may_purge(table.info.keyspace, key, header),
+        false => !header.is_live(rules.expiry_time),
+    };
+    let (samples, shadowed, mortal) = (&summary.samples, summary.shadowed, summary.mortal);
+    let share = samples.iter().filter(is_dead).count() as f64 / samples.len().max(1) as f64;
+    let part = |whole: u64| (whole as f64 * share) as u64;
+    let dead = Tally {
+        entries: shadowed.entries + part(mortal.entries),
+        bytes: shadowed.bytes + part(mortal.bytes),
+    };
+    worth_clearing(dead, summary.all, below.unwrap_or_default().iter())
 }

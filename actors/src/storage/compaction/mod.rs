@@ -19,8 +19,8 @@ pub(super) use cleanup::worth_clearing;
 pub(super) use output::{NewTables, Split, TableMaker};
 pub(super) use sieve::Sieve;
 
-use self::cleanup::Horizon;
 use self::picker::Picker;
+use self::sieve::Rules;
 use self::task::Task;
 use super::background::Background;
 use super::engine::Engine;
@@ -81,8 +81,8 @@ impl Compactor {
         let overfull = pickers.iter().filter_map(Picker::overfull);
         let mut task = overfull.max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, task)| task);
         if task.is_none() && self.cleaning {
-            let horizon = Horizon::of(engine);
-            task = pickers.iter().find_map(|picker| picker.littered(&horizon));
+            let rules = Rules::of(engine);
+            task = pickers.iter().find_map(|picker| picker.littered(&rules));
             self.cleaning = task.is_some();
         }
         task.map(|task| (task, None))

@@ -6,7 +6,8 @@
 
 use std::sync::Arc;
 
-use super::cleanup::Horizon;
+use super::cleanup::is_littered;
+use super::sieve::Rules;
 use super::task::{Method, Task};
 use crate::storage::levels::{LAST_LEVEL, LEVELS, Levels, Run, bytes_of};
 use crate::storage::table::{OnDamage, Table};
@@ -70,14 +71,13 @@ impl<'a> Picker<'a> {
     }
 
     /// A task that clears away dead entries.
-    pub fn littered(&self, horizon: &Horizon) -> Option<Task> {
+    pub fn littered(&self, rules: &Rules) -> Option<Task> {
         (0..LEVELS).find_map(|level| {
             self.tree.0[level].iter().enumerate().find_map(|(index, table)| {
-                let below = (level < LAST_LEVEL).then_some(|| {
-                    self.overlap(table, self.level_below(level)).iter().map(|t| t.entries()).sum()
-                });
+                let below =
+                    (level < LAST_LEVEL).then(|| self.overlap(table, self.level_below(level)));
                 match level {
-                    _ if !horizon.is_littered(table, below) => None,
+                    _ if !is_littered(table, below, rules) => None,
                     0 => self.level0(),
                     LAST_LEVEL => self.merge(vec![self.tree.run(level, index..index + 1)], level),
                     _ => self.push_down(vec![self.tree.run(level, index..index + 1)], level + 1),

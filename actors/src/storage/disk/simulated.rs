@@ -31,6 +31,7 @@ struct State {
     /// This call and all later ones fail.
     dead_from: u64,
     capacity: Option<u64>,
+    file_size_limit: Option<u64>,
     ignored: Option<SyncPoint>,
     failing: Option<SyncPoint>,
     stalled: Option<SyncPoint>,
@@ -62,6 +63,7 @@ impl SimulatedDisk {
             failing_call: None,
             dead_from: u64::MAX,
             capacity: None,
+            file_size_limit: None,
             ignored,
             failing: None,
             stalled: None,
@@ -87,9 +89,15 @@ impl SimulatedDisk {
     /// more synced than before.
     #[must_use]
     pub fn process_killed(&self) -> Self {
+        self.state().dead_from = 0;
         self.stall(None);
+        self.copy()
+    }
+
+    /// Another disk that holds the same, synced or not.
+    #[must_use]
+    pub fn copy(&self) -> Self {
         let mut state = self.state();
-        state.dead_from = 0;
         let rng = SmallRng::seed_from_u64(state.rng.random());
         Self::holding(state.image.clone(), rng, state.ignored)
     }
@@ -112,6 +120,11 @@ impl SimulatedDisk {
     /// Refuses to hold more than `bytes`.
     pub fn set_capacity(&self, bytes: Option<u64>) {
         self.state().capacity = bytes;
+    }
+
+    /// Refuses writes that would make a file larger than `bytes`.
+    pub fn limit_file_size(&self, bytes: Option<u64>) {
+        self.state().file_size_limit = bytes;
     }
 
     pub fn used_bytes(&self) -> u64 {
@@ -257,6 +270,9 @@ struct SimulatedFile {
 impl File for SimulatedFile {
     fn write_at(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let state = &mut *self.disk.state();
+        if state.file_size_limit.is_some_and(|limit| offset + bytes.len() as u64 > limit) {
+            return Err(ErrorKind::FileTooLarge.into());
+        }
         let dead = state.calls > state.dead_from;
         let fits = state.capacity.map_or(u64::MAX, |capacity| {
             let end = state.image.bytes(self.inode).len() as u64;

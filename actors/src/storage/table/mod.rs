@@ -19,4 +19,4 @@ pub(super) use builder::TableBuilder;
 pub(super) use cache::BlockCache;
 pub(super) use cursor::{OnDamage, RunCursor};
 pub(super) use reader::{Found, Table, TableInfo};
-pub(super) use summary::Summary;
+pub(super) use summary::{Summary, Tally};

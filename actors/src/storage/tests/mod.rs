@@ -1,6 +1,15 @@
 //! Tests of the whole engine, and the rig that they share.
 
+mod backup;
+mod cleanup;
+mod crash;
+mod damage;
+mod decoders;
 mod model;
+mod pressure;
+mod reads;
+mod restarts;
+mod writes;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,10 +18,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use clewdb_protocol::version::{HybridTime, Stamp, UnixMillis, Version, WriterId};
-use clewdb_protocol::{Durability, Range, Result};
+use clewdb_protocol::{Durability, Error, ErrorKind, Range, Result};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
 use tokio::time::Instant;
 
 use super::Keyspace::Keys;
+use super::disk::Directory;
 use super::*;
 use crate::supervision::Tree;
 
@@ -60,6 +72,33 @@ fn erase(key: impl AsRef<[u8]>) -> Write {
     Write::erase(Keys, key.as_ref().to_vec())
 }
 
+fn key(number: usize) -> String {
+    format!("key:{number:06}")
+}
+
+/// Bytes that do not compress.
+fn noise(seed: usize, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    SmallRng::seed_from_u64(seed as u64).fill(&mut bytes[..]);
+    bytes
+}
+
+fn directory(disk: &SimulatedDisk, path: &str) -> Directory {
+    Directory::new(Arc::new(disk.clone()), path.as_ref()).unwrap()
+}
+
+/// The store's files whose names end in `suffix`, in order.
+fn files(disk: &SimulatedDisk, suffix: &str) -> Vec<PathBuf> {
+    let names = disk.list(DIR.as_ref()).unwrap().into_iter().filter(|name| name.ends_with(suffix));
+    names.map(|name| Path::new(DIR).join(name)).collect()
+}
+
+#[track_caller]
+fn assert_names(error: &Error, kind: ErrorKind, text: impl AsRef<Path>) {
+    assert_eq!(error.kind(), kind, "{error}");
+    assert!(error.message().contains(text.as_ref().to_str().unwrap()), "{error}");
+}
+
 fn drain(mut cursor: Cursor) -> Result<Vec<(Bytes, Record)>> {
     let mut all = Vec::new();
     while let Some(Entry { key, record, .. }) = cursor.next()? {
@@ -83,6 +122,11 @@ impl Retention for Policy {
     fn may_purge(&self, _: Keyspace, _: &[u8], tombstone: &Header) -> bool {
         tombstone.version.time().0 < self.floor.load(SeqCst)
     }
+}
+
+/// Sizes at which nothing is flushed unasked.
+fn large(disk: &SimulatedDisk) -> Config {
+    Config { cleanup_interval: Duration::from_millis(20), ..Config::simulated(disk) }
 }
 
 /// A store with its own supervision tree.
@@ -131,6 +175,10 @@ impl Rig {
 
     async fn write(&self, writes: impl IntoIterator<Item = Write>) {
         self.try_write(writes).await.unwrap();
+    }
+
+    async fn write_if(&self, writes: Vec<Write>, condition: Condition) -> Result<Applied> {
+        self.db.write(writes, condition, Durability::Buffered, soon()).await
     }
 
     async fn flush(&self) {

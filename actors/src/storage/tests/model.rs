@@ -4,10 +4,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use clewdb_protocol::ErrorKind;
-use rand::rngs::SmallRng;
-use rand::{RngExt, SeedableRng};
-
 use super::*;
 
 type Place = (Keyspace, Bytes);

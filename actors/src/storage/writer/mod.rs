@@ -32,6 +32,7 @@ use super::engine::Engine;
 use super::health::Activity;
 use super::record::PerKeyspace;
 use super::status::status;
+use super::table::Tally;
 use crate::supervision::{Context, Worker};
 
 /// How often stalled writes are checked against their deadlines.
@@ -89,9 +90,10 @@ impl MemtableWriter {
         for keyspace in Keyspace::ALL {
             let census = &view.active.census[keyspace];
             let (entries, mortal) = (census.entries.load(Relaxed), census.mortal.load(Relaxed));
-            let below = || view.trees[keyspace].tables().map(|(_, table)| table.entries()).sum();
+            let all = Tally { entries, bytes: view.active.bytes() as u64 };
+            let below = view.trees[keyspace].tables().map(|(_, table)| table);
             let quiet = std::mem::replace(&mut self.entries[keyspace], entries) == entries;
-            littered |= quiet && worth_clearing(mortal as f64, entries, below);
+            littered |= quiet && worth_clearing(Tally { entries: mortal, bytes: 0 }, all, below);
         }
         littered
     }

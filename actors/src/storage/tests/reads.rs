@@ -1,0 +1,126 @@
+//! Order, sizes, snapshots and open scans.
+
+use super::*;
+
+#[tokio::test]
+async fn keys_that_are_prefixes_of_one_another_all_hit_and_scan_in_byte_order() {
+    let keys: [&[u8]; 7] = [b"", b"a", b"a\0", b"ab", b"a\xff", b"user:1", b"user:10"];
+    let rig = Rig::open(tiny(&SimulatedDisk::new(1))).await;
+    let check = |round: &str| {
+        for key in keys {
+            assert_eq!(rig.value(key).unwrap(), [key, round.as_bytes()].concat());
+        }
+        let ranges = [
+            (Range::all(), &keys[..]),
+            (Range::prefix("a"), &keys[1..5]),
+            (Range::all().after("a").before(b"a\xff"), &keys[2..4]),
+            (Range::all().starting_at("ab").through("user:1"), &keys[3..6]),
+        ];
+        for (range, expected) in ranges {
+            let scan = |reverse| drain(rig.db.snapshot().cursor(Keys, &range, reverse)).unwrap();
+            assert!(scan(false).iter().map(|(key, _)| key).eq(expected));
+            assert!(scan(true).iter().map(|(key, _)| key).eq(expected.iter().rev()));
+        }
+    };
+    for round in ["first", "second"] {
+        rig.write(keys.map(|key| put(key, [key, round.as_bytes()].concat()))).await;
+        check(round);
+        rig.flush().await;
+        check(round);
+    }
+    rig.compact().await;
+    check("second");
+}
+
+#[tokio::test]
+async fn an_empty_value_and_one_of_16_mib_read_back_from_the_log_and_from_tables() {
+    let (dir, huge) = (tempfile::tempdir().unwrap(), noise(1, 16 << 20));
+    let mut rig = Rig::try_open(dir.path(), Config::default()).await.unwrap();
+    rig.write([put("empty", ""), put("huge", &huge), put([b'k'; 16 << 10], "long key")]).await;
+    for _ in 0..2 {
+        rig = rig.reopen().await;
+        assert_eq!(rig.value("empty"), Some(Bytes::new()));
+        assert!(rig.value("huge").unwrap() == huge);
+        assert_eq!(rig.value([b'k'; 16 << 10]).unwrap(), "long key");
+        rig.flush().await;
+    }
+}
+
+#[tokio::test]
+async fn each_snapshot_sees_its_own_version_of_a_key_that_spans_blocks_and_tables() {
+    let rig = Rig::open(tiny(&SimulatedDisk::new(1))).await;
+    let mut snapshots = Vec::new();
+    for round in 0..80 {
+        rig.write([put("a", "before"), put("hot", noise(round, 50)), put("z", "after")]).await;
+        snapshots.push(rig.db.snapshot());
+    }
+    for _ in 0..2 {
+        for (round, snapshot) in snapshots.iter().enumerate() {
+            let expected = put("hot", noise(round, 50)).record;
+            assert_eq!(snapshot.get(Keys, b"hot").unwrap().unwrap(), expected);
+            for reverse in [false, true] {
+                let scanned = drain(snapshot.cursor(Keys, &Range::all(), reverse)).unwrap();
+                assert_eq!((scanned.len(), &scanned[1].1), (3, &expected));
+            }
+        }
+        rig.compact().await;
+    }
+    assert_eq!((rig.stored_records(), rig.db.status().snapshots), (240, 80));
+    drop(snapshots);
+    until("the old versions are gone, unasked", || rig.stored_records() == 3).await;
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn an_open_scan_blocks_no_write_and_lets_obsolete_files_go_when_it_is_dropped() {
+    let dir = tempfile::tempdir().unwrap();
+    let rig = Rig::try_open(dir.path(), Config::default()).await.unwrap();
+    let holds_obsolete_files = || {
+        let (maps, dir) =
+            (std::fs::read_to_string("/proc/self/maps").unwrap(), dir.path().to_str());
+        maps.lines().any(|line| line.contains(dir.unwrap()) && line.ends_with("(deleted)"))
+    };
+    rig.write((0..500).map(|n| put(key(n), noise(n, 100)))).await;
+    rig.flush().await;
+    let mut cursor = rig.db.snapshot().cursor(Keys, &Range::all(), false);
+    for n in 0..250 {
+        assert_eq!(cursor.next().unwrap().unwrap().record.value.unwrap(), noise(n, 100));
+        if n == 10 {
+            rig.write((0..500).map(|n| if n % 2 == 0 { erase(key(n)) } else { put(key(n), "") }))
+                .await;
+            rig.compact().await;
+        }
+    }
+    assert!(holds_obsolete_files());
+    drop(cursor);
+    until("the obsolete table's space is free", || !holds_obsolete_files()).await;
+}
+
+#[tokio::test]
+async fn versions_and_offsets_cost_under_twenty_bytes_a_record() {
+    let rig = Rig::open(Config { memory_bytes: 16 << 20, ..large(&SimulatedDisk::new(1)) }).await;
+    // Random keys, written over ten seconds.
+    let write = |n: usize| {
+        let record =
+            Record::new(version((1 << 56) + ((n as u64) << 16)), noise(n + 1_000_000, 100));
+        Write { keyspace: Keys, key: noise(n, 16).into(), record }
+    };
+    rig.write((0..10_000).map(write)).await;
+    rig.compact().await;
+    let per_record = rig.db.status().table_bytes as f64 / 10_000.0;
+    println!("{per_record} bytes for each 116 of key and value");
+    assert!(per_record < 136.0, "{per_record}");
+}
+
+#[tokio::test]
+async fn blocks_are_compressed_and_cached_only_where_that_pays() {
+    for (compression, compressible) in [(true, true), (true, false), (false, true)] {
+        let rig = Rig::open(Config { compression, ..large(&SimulatedDisk::new(1)) }).await;
+        let value = |n| noise(if compressible { 0 } else { n }, 200);
+        rig.write((0..500).map(|n| put(key(n), value(n)))).await;
+        rig.flush().await;
+        assert_eq!(rig.value(key(7)).unwrap(), value(7));
+        let (status, pays) = (rig.db.status(), compression && compressible);
+        assert_eq!((status.table_bytes < 50_000, status.cache_bytes > 0), (pays, pays));
+    }
+}
