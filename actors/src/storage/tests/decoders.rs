@@ -26,7 +26,7 @@ fn specimen(suffix: &str) -> Vec<u8> {
         let config = Config { cleanup_interval: Duration::from_secs(3600), ..tiny(&disk) };
         let rig = Rig::open(config).await;
         let write = |n: usize| {
-            let value = (n % 4 > 0).then(|| noise(n / 6 * n, 40).into());
+            let value = (!n.is_multiple_of(4)).then(|| noise(n / 6 * n, 40).into());
             let expires_at = n.is_multiple_of(3).then_some(UnixMillis(9));
             let record = Record { version: version(n as u64), expires_at, value };
             Write { keyspace: Keys, key: key(n).into(), record }
