@@ -31,17 +31,18 @@ impl Default for Config {
 
 impl Config {
     pub fn validate(&self) -> Result<()> {
-        for (name, span) in [("interval", self.interval), ("tombstone_grace", self.tombstone_grace)]
+        for (name, span) in
+            [("repair-interval", self.interval), ("tombstone-grace", self.tombstone_grace)]
         {
             if !(Duration::from_millis(1)..=YEAR).contains(&span) {
                 return Err(Error::invalid(format!(
-                    "repair.{name} is {span:?}; set it between a millisecond and a year"
+                    "{name} is {span:?}; set it between a millisecond and a year"
                 )));
             }
         }
         if self.bytes_per_second < 1024 {
             return Err(Error::invalid(format!(
-                "repair.bytes_per_second is {}; set it to 1024 or more",
+                "transfer-rate is {} bytes a second; set it to 1KiB or more",
                 self.bytes_per_second
             )));
         }

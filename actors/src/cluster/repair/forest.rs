@@ -4,10 +4,11 @@
 //! any order: a tree is its snapshot's records plus every change after that snapshot.
 
 use clewdb_protocol::Result;
-use clewdb_protocol::partition::{PARTITIONS, PartitionId, PartitionSet};
+use clewdb_protocol::limits::check_count;
+use clewdb_protocol::partition::{PartitionId, PartitionSet};
 use clewdb_protocol::version::HybridTime;
 
-use super::digest::{self, FANOUT, Place, REPLICATED};
+use super::digest::{self, FANOUT, LEAF_DEPTH, Place, REPLICATED};
 use crate::storage::{Change, Header, Previous, SeqNo};
 
 const NEVER: HybridTime = HybridTime(u64::MAX);
@@ -140,12 +141,16 @@ impl Forest {
 
     /// The digests of `nodes` at `depth`, as if only `partitions` held records.
     pub fn digests(&self, partitions: &PartitionSet, depth: u8, nodes: &[u16]) -> Result<Vec<u64>> {
-        let digest = |&node| {
+        check_count("the depth in a tree", depth.into(), LEAF_DEPTH.into())?;
+        let breadth = FANOUT.pow(depth.into()) as usize;
+        check_count("the number of digests", nodes.len(), breadth)?;
+        let digest = |&node: &u16| {
+            check_count("the number of a tree's node", node.into(), breadth - 1)?;
             let leaves = digest::leaves_below(depth, node);
             let (first, width) = (leaves.start % FANOUT, leaves.len().min(FANOUT as usize));
             let mut sum = 0u64;
             for index in leaves.start / FANOUT..leaves.end.div_ceil(FANOUT) {
-                let partition = PartitionId::try_from(index.min(PARTITIONS as u32) as u16)?;
+                let partition = PartitionId::try_from(index as u16)?;
                 if partitions.contains(partition) {
                     let slots = &self.0[partition.index()].leaves[first as usize..][..width];
                     sum = slots.iter().fold(sum, |sum, leaf| sum.wrapping_add(*leaf));

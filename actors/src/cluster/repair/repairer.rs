@@ -14,9 +14,11 @@ use super::{purge, round};
 use crate::cluster::ring::ClusterMap;
 use crate::supervision::{Context, Reply, Supervisor, Worker};
 
-/// The pause before a failed build is tried again, and before the first round.
+/// The pause after a build has failed, as it does on a damaged table.
+const REBUILD: Duration = Duration::from_secs(60);
+/// The pause before the first round, and after the floors could not be saved.
 const RETRY: Duration = Duration::from_secs(1);
-/// The pause after a round is at least this many times the time that it spent scanning.
+/// The pause after a round that read storage is at least this many times its length.
 const REST: u32 = 4;
 
 pub enum Message {
@@ -26,7 +28,7 @@ pub enum Message {
     Tend,
     Built(Result<Forest>),
     /// The pause after a failed build is over.
-    Recovered,
+    Rebuild,
     /// A background round is due.
     Tick,
     /// Run a round that starts after now.
@@ -41,12 +43,17 @@ pub enum Message {
 struct Repairer {
     site: Arc<Site>,
     building: bool,
-    /// When the round under way began, and who waits for it.
-    round: Option<(Instant, Vec<Reply<Result<Traffic>>>)>,
+    round: Option<Round>,
     /// Who waits for the next round.
     waiting: Vec<Reply<Result<Traffic>>>,
     timer: Option<AbortHandle>,
     last_repair: metrics::Gauge,
+}
+
+struct Round {
+    began: Instant,
+    scanned_before: u64,
+    waiters: Vec<Reply<Result<Traffic>>>,
 }
 
 pub async fn start(supervisor: &Supervisor, site: &Arc<Site>) -> Result<()> {
@@ -58,6 +65,7 @@ pub async fn start(supervisor: &Supervisor, site: &Arc<Site>) -> Result<()> {
 impl Repairer {
     fn new(site: &Arc<Site>, context: &Context<Message>) -> Self {
         let (mut maps, mut trees) = (site.membership.maps(), site.trees.watch());
+        site.trees.forget_failure();
         let actor = context.clone();
         context.spawn(async move {
             actor.notify(Message::Replan);
@@ -118,7 +126,11 @@ impl Repairer {
             return;
         }
         let demanded = !self.waiting.is_empty();
-        self.round = Some((Instant::now(), std::mem::take(&mut self.waiting)));
+        self.round = Some(Round {
+            began: Instant::now(),
+            scanned_before: self.site.scanned(),
+            waiters: std::mem::take(&mut self.waiting),
+        });
         let (site, actor) = (Arc::clone(&self.site), context.clone());
         context.spawn(async move {
             let (map, mut maps) = (site.membership.map(), site.membership.maps());
@@ -132,7 +144,7 @@ impl Repairer {
     }
 
     fn finish_round(&mut self, outcome: &Result<Traffic>, context: &Context<Message>) {
-        let Some((began, waiters)) = self.round.take() else { return };
+        let Some(Round { began, scanned_before, waiters }) = self.round.take() else { return };
         context.report_trouble(outcome.as_ref().err());
         if outcome.is_ok() {
             let now = self.site.clock.now();
@@ -140,7 +152,7 @@ impl Repairer {
             self.last_repair.set(now.0 as f64 / 1000.0);
         }
         waiters.into_iter().for_each(|waiter| waiter.send(outcome.clone()));
-        let scanned = outcome.as_ref().is_ok_and(|traffic| traffic.scanned > 0);
+        let scanned = self.site.scanned() > scanned_before;
         let rest = if scanned { began.elapsed() * REST } else { Duration::ZERO };
         self.schedule(self.site.config.interval.max(rest), context);
         if !self.waiting.is_empty() {
@@ -172,16 +184,13 @@ impl Worker for Repairer {
             Message::Tend => self.tend(context),
             Message::Built(grown) => {
                 self.site.trees.finish(&grown);
-                self.building = grown.is_err();
+                self.building = false;
                 if let Err(error) = &grown {
                     context.report_trouble(Some(error));
-                    context.after(RETRY, Message::Recovered);
+                    context.after(REBUILD, Message::Rebuild);
                 }
             }
-            Message::Recovered => {
-                self.building = false;
-                self.tend(context);
-            }
+            Message::Rebuild => self.site.trees.forget_failure(),
             Message::Tick => self.start_round(context),
             Message::Demand(reply) => {
                 self.waiting.push(reply);

@@ -13,7 +13,7 @@ use futures_util::future::BoxFuture;
 use roaring::RoaringBitmap;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::digest::{FANOUT, LEAF_DEPTH, REPLICATED};
+use super::digest::REPLICATED;
 use super::forest::Forest;
 use super::message::{Answer, Ask, PageRequest, Purpose, Request};
 use super::page::{self, HELD_RECORDS, Selection};
@@ -61,12 +61,6 @@ async fn dispatch(
             Ok(Answer::Opened { floors, intact: site.is_intact() })
         }
         Ask::Digests { purpose, partitions, depth, nodes } => {
-            limits::check_count("the depth in a tree", depth.into(), LEAF_DEPTH.into())?;
-            limits::check_count(
-                "the number of digests",
-                nodes.len(),
-                FANOUT.pow(depth.into()) as _,
-            )?;
             let digests = |forest: &Forest| forest.digests(&partitions, depth, &nodes);
             check_purpose(site, purpose)?;
             from_trees(site, &partitions, |forest| digests(forest).map(Answer::Digests)).await

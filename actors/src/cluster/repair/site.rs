@@ -241,6 +241,11 @@ impl Site {
         meter.bytes.increment(traffic.bytes);
     }
 
+    /// How many records this node's repairs have read, here and on its peers.
+    pub(super) fn scanned(&self) -> u64 {
+        self.repaired.total.lock().scanned
+    }
+
     pub(super) fn status(&self) -> ReplicaStatus {
         let (repaired, streamed) = (*self.repaired.total.lock(), *self.streamed.total.lock());
         let owned = self.membership.map().partitions_of(self.id());

@@ -27,7 +27,7 @@ pub struct Trees {
 #[derive(Default)]
 struct State {
     forest: Option<Forest>,
-    /// Why the last build failed.
+    /// Why the last build failed. No other begins while this is set.
     failure: Option<Error>,
 }
 
@@ -82,7 +82,10 @@ impl Trees {
 
     pub(super) fn begin(&self, storage: &Storage) -> Option<Build> {
         let mut state = self.state.lock();
-        let forest = state.forest.as_mut().filter(|forest| !forest.is_ready(&PartitionSet::ALL))?;
+        let State { forest: Some(forest), failure: None } = &mut *state else { return None };
+        if forest.is_ready(&PartitionSet::ALL) {
+            return None;
+        }
         // Taken under the lock, so that no change after it has been observed yet.
         let snapshot = storage.snapshot();
         Some(Build { forest: forest.begin(snapshot.seq()), snapshot })
@@ -95,6 +98,10 @@ impl Trees {
                 forest.graft(grown);
             }
         });
+    }
+
+    pub(super) fn forget_failure(&self) {
+        self.update(|state| state.failure = None);
     }
 
     /// Changes when a tree goes stale or becomes ready.

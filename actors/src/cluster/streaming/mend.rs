@@ -40,8 +40,12 @@ pub fn abstain_if_needed(site: &Site, map: &ClusterMap) -> Result<bool> {
         mark => mark.is_some(),
     };
     let me = site.id();
-    let has_copies = map.ring().copies() > 1 || !map.incoming(me).is_empty();
-    let needed = (marked || !damage(site).is_empty()) && has_copies && site.is_in_ring(map);
+    let has_copy = |partition| {
+        map.owners(partition).current.iter().any(|&owner| owner != me && !map.is_lost(owner))
+    };
+    let needed = (marked || !damage(site).is_empty())
+        && site.is_in_ring(map)
+        && map.partitions_of(me).iter().all(has_copy);
     site.replica.set_abstentions(if needed { PartitionSet::ALL } else { PartitionSet::EMPTY });
     Ok(needed)
 }

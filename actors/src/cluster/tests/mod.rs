@@ -5,7 +5,7 @@ mod disks;
 mod fencing;
 pub mod harness;
 mod hints;
-mod load;
+pub mod load;
 mod lone;
 mod reads;
 mod resilience;

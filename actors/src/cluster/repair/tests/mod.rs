@@ -1,0 +1,9 @@
+//! Tests of repair, streaming, tombstone collection and mending, on whole nodes.
+
+mod churn;
+mod convergence;
+mod damage;
+mod fixture;
+mod parts;
+mod streaming;
+mod tombstones;
