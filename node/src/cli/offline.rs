@@ -51,10 +51,14 @@ impl Restore {
 }
 
 impl Stopped {
+    /// A backup is the inside of a storage directory, so `--data` may name either.
+    fn store(&self) -> PathBuf {
+        let inside = directory::storage(&self.data);
+        if inside.exists() { inside } else { self.data.clone() }
+    }
+
     pub(super) fn verify(self) -> Result<()> {
-        // A backup is the inside of a storage directory.
-        let store = Some(directory::storage(&self.data)).filter(|store| store.exists());
-        let report = storage::verify(store.as_ref().unwrap_or(&self.data))?;
+        let report = storage::verify(&self.store())?;
         let (files, size, records) = (report.files, HumanBytes(report.bytes), report.records);
         let (damage, verdict) =
             (list(&report.damage), if report.damage.is_empty() { "sound" } else { "DAMAGED" });
@@ -71,7 +75,7 @@ impl Stopped {
     }
 
     pub(super) fn salvage(self) -> Result<()> {
-        let report = storage::salvage(&directory::storage(&self.data))?;
+        let report = storage::salvage(&self.store())?;
         if report.lost.is_empty() {
             return output::report(
                 self.json,
