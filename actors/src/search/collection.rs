@@ -1,18 +1,21 @@
 //! Reads of one collection on this node.
+//!
+//! They are synchronous, may run on any number of threads, and do not pass through an actor. Each
+//! reflects every write that was acknowledged before it began.
 
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use clewdb_protocol::partition::{PartitionId, PartitionSet};
+use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::version::Version;
-use clewdb_protocol::{DocId, Error, Filter, Result, Schema, Target};
+use clewdb_protocol::{DocId, Filter, Result, Target, VectorSpec};
 
-use super::TextStats;
-use super::kernels::Kernels;
-use super::record::{self, CollectionId, DocumentRef};
-use super::score::{Best, Candidate, VectorScorer};
-use super::stored::{Found, Stored};
-use crate::storage::Storage;
+use super::index::Index;
+use super::nearest::Nearest;
+use super::record::{self, DocumentRef};
+use super::scope::Scope;
+use super::score::{Candidate, VectorScorer};
+use super::stored::Stored;
+use super::text::{TextIndex, TextScorer, TextStats};
 
 /// What one ranking is asked for.
 #[derive(Clone, Copy)]
@@ -30,49 +33,94 @@ pub struct RankRequest<'a> {
 }
 
 /// Scores single documents exactly as [`LocalCollection::rank`] does.
-pub struct Scorer(VectorScorer);
+pub enum Scorer {
+    Vector(VectorScorer),
+    Text(TextScorer),
+}
 
 impl Scorer {
     /// The score, unless the document has no place in the ranking.
     pub fn score(&self, document: &DocumentRef) -> Result<Option<f32>> {
-        Ok(self.0.score(document))
+        match self {
+            Self::Vector(scorer) => Ok(scorer.score(document)),
+            Self::Text(scorer) => scorer.score(document),
+        }
     }
 }
 
 /// This node's share of a collection.
 pub struct LocalCollection {
-    pub(super) id: CollectionId,
-    pub(super) schema: Arc<Schema>,
-    pub(super) storage: Storage,
+    pub(super) index: Arc<Index>,
+    pub(super) text: TextIndex,
 }
 
 impl LocalCollection {
+    /// The best `k` matches, best first and ties by id, with exact scores.
     pub fn rank(&self, request: &RankRequest) -> Result<Vec<Candidate>> {
-        let scorer = self.scorer(request.target, request.stats)?;
-        let mut best = Best::new(request.k);
-        self.each(request.filter, request.partitions, &[], |found| {
-            if let Some(score) = scorer.score(&found.document)? {
-                best.offer(found.id, found.version, score)?;
-            }
-            Ok(ControlFlow::Continue(()))
-        })?;
-        Ok(best.into_ranking())
-    }
-
-    pub fn text_stats(&self, _index: &str, _text: &str, _: &PartitionSet) -> Result<TextStats> {
-        Ok(TextStats::default())
-    }
-
-    pub fn scorer(&self, target: &Target, _stats: Option<&TextStats>) -> Result<Scorer> {
-        let Target::Vector { name, vector } = target else {
-            return Err(Error::unsupported("text search is not connected"));
+        let RankRequest { filter, k, ef, exact, partitions, .. } = *request;
+        let (name, query) = match request.target {
+            Target::Text { index, text } => return self.rank_text(index, text, request),
+            Target::Vector { name, vector } => (name, vector),
         };
-        let spec = record::check_vector(&self.schema, name, vector)?;
-        Ok(Scorer(VectorScorer::new(Kernels::detect(), name, spec.metric, vector)))
+        let (scorer, spec) = self.vector_scorer(name, query)?;
+        if k == 0 {
+            return Ok(Vec::new());
+        }
+        let scope = Scope::new(&self.index, filter, partitions)?;
+        let nearest = Nearest { scope: &scope, scorer: &scorer, k, ef };
+        let indexed = scope.view.vectors.get(name).filter(|it| it.complete && it.spec == spec);
+        if let Some(vector) = indexed.filter(|_| !exact)
+            && let Some(point) = vector.codes.codec.space.point(bytemuck::cast_slice(query))
+        {
+            return nearest.through(vector, &point);
+        }
+        nearest.exactly()
+    }
+
+    fn rank_text(&self, index: &str, text: &str, request: &RankRequest) -> Result<Vec<Candidate>> {
+        let RankRequest { filter, k, partitions, stats, .. } = *request;
+        if filter.is_none() {
+            return self.text.rank(index, text, k, partitions, stats, None);
+        }
+        // The text index reads later than the scope, so it may rank a newer version than the one
+        // that was filtered. Such a hit is left out, after a few more tries.
+        let mut tries = 0..3;
+        loop {
+            let scope = Scope::new(&self.index, filter, partitions)?;
+            let mut allows = |id: &[u8]| scope.wants_id(id);
+            let ranking = self.text.rank(index, text, k, partitions, stats, Some(&mut allows))?;
+            let (ranked, mut checked) = (ranking.len(), Vec::new());
+            let stored = Stored::now(&self.index.resources.storage, self.index.collection);
+            for hit in ranking {
+                if stored.get(&hit.id.to_bytes(), |found| scope.wants(&found))? == Some(true) {
+                    checked.push(hit);
+                }
+            }
+            if checked.len() == ranked || tries.next().is_none() {
+                return Ok(checked);
+            }
+        }
+    }
+
+    /// BM25's statistics for `text`, over the documents in `partitions`.
+    pub fn text_stats(
+        &self,
+        index: &str,
+        text: &str,
+        partitions: &PartitionSet,
+    ) -> Result<TextStats> {
+        self.text.stats(index, text, partitions)
+    }
+
+    pub fn scorer(&self, target: &Target, stats: Option<&TextStats>) -> Result<Scorer> {
+        Ok(match target {
+            Target::Text { index, text } => Scorer::Text(self.text.scorer(index, text, stats)?),
+            Target::Vector { name, vector } => Scorer::Vector(self.vector_scorer(name, vector)?.0),
+        })
     }
 
     pub fn count(&self, filter: Option<&Filter>, partitions: &PartitionSet) -> Result<u64> {
-        Ok(self.matching(filter, partitions, None, usize::MAX)?.len() as u64)
+        Scope::new(&self.index, filter, partitions)?.count()
     }
 
     /// The first `limit` matches in id order, starting at `from` itself.
@@ -83,31 +131,32 @@ impl LocalCollection {
         from: Option<&DocId>,
         limit: usize,
     ) -> Result<Vec<(DocId, Version)>> {
-        let mut all = Vec::new();
-        self.each(filter, partitions, &from.map(DocId::to_bytes).unwrap_or_default(), |found| {
-            if all.len() == limit {
-                return Ok(ControlFlow::Break(()));
-            }
-            all.push((record::parse_id(found.id)?, found.version));
-            Ok(ControlFlow::Continue(()))
-        })?;
-        Ok(all)
+        let from = from.map(DocId::to_bytes).unwrap_or_default();
+        Scope::new(&self.index, filter, partitions)?.matching(&from, limit)
     }
 
+    /// The changes that the indexes have yet to absorb. It is not zero while they catch up after a
+    /// start or a change of schema, or mend a graph or retrain its codes.
     pub fn backlog(&self) -> u64 {
-        0
+        let changes = self.index.backlog.len() as u64;
+        let view = self.index.view.load();
+        let is_busy = view.is_busy || !Arc::ptr_eq(&view.schema, &self.index.schema.load());
+        changes.max(self.text.unindexed()).max(is_busy.into())
     }
 
-    fn each(
-        &self,
-        _filter: Option<&Filter>,
-        partitions: &PartitionSet,
-        from: &[u8],
-        mut visit: impl FnMut(Found) -> Result<ControlFlow<()>>,
-    ) -> Result<()> {
-        Stored::now(&self.storage, self.id).scan(from, |found| {
-            let wanted = partitions.contains(PartitionId::of(found.id));
-            if wanted { visit(found) } else { Ok(ControlFlow::Continue(())) }
-        })
+    /// Whether the graph of the vector called `name` covers all but the backlog. Until then, as just
+    /// after a start, a search by that vector may read every record.
+    pub fn has_graph(&self, name: &str) -> bool {
+        let view = self.index.view.load();
+        view.unswept.is_none() && view.vectors.get(name).is_some_and(|vector| vector.complete)
+    }
+
+    fn vector_scorer(&self, name: &str, query: &[f32]) -> Result<(VectorScorer, VectorSpec)> {
+        let schema = self.index.schema.load();
+        let spec = record::check_vector(&schema, name, query).map_err(|e| e.about("the query"))?;
+        Ok((
+            VectorScorer::new(self.index.resources.kernels, name, spec.metric, query),
+            spec.clone(),
+        ))
     }
 }

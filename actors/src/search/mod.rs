@@ -1,14 +1,28 @@
 //! Indexes derived from the documents on this node.
+//!
+//! The records in storage are the truth. A storage observer notes each changed id in the
+//! [`Backlog`] of a collection's two index actors, which absorb the changes in the background. A
+//! search combines an index's published view with the records of the ids that it lacks, so it
+//! reflects every acknowledged write whatever state the actors are in.
 
 pub mod backlog;
 mod collection;
 mod config;
 pub mod filter;
+mod hnsw;
+mod index;
+mod janitor;
 pub mod kernels;
+mod nearest;
+mod quantization;
 pub mod record;
+mod region;
 mod registry;
+mod scope;
 mod score;
 mod stored;
+#[cfg(test)]
+mod tests;
 pub mod text;
 
 pub use backlog::Backlog;
@@ -17,12 +31,4 @@ pub use config::Config;
 pub use record::{CollectionId, DocumentRef};
 pub use registry::Search;
 pub use score::Candidate;
-
-/// BM25's statistics over some partitions.
-#[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
-pub struct TextStats {}
-
-impl TextStats {
-    /// Adds the statistics of other partitions.
-    pub fn merge(&mut self, _other: &Self) {}
-}
+pub use text::TextStats;

@@ -1,41 +1,225 @@
-//! The collections that this node indexes.
+//! The collections that this node indexes, and the feed from storage to their backlogs.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use clewdb_protocol::{Result, Schema};
-use parking_lot::Mutex;
+use arc_swap::ArcSwap;
+use clewdb_protocol::{Error, Result, Schema};
+use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use super::{CollectionId, Config, LocalCollection};
-use crate::storage::Storage;
-use crate::supervision::Supervisor;
+use super::index::{Buffers, Index, IndexActor, Resources};
+use super::janitor::{self, Janitor, blocking};
+use super::kernels::Kernels;
+use super::nearest::Plans;
+use super::text::{PageCache, TextIndex};
+use super::{Backlog, CollectionId, Config, LocalCollection, record};
+use crate::storage::{Change, Keyspace, Observer, Storage};
+use crate::supervision::{RestartPolicy, Strategy, Supervisor};
 
 /// A node's indexes. Clones share them.
 #[derive(Clone)]
-pub struct Search(Storage, Arc<Mutex<HashMap<CollectionId, Arc<LocalCollection>>>>);
+pub struct Search(Arc<Registry>);
+
+struct Registry {
+    resources: Arc<Resources>,
+    supervisor: Supervisor,
+    janitor: Janitor,
+    postings: PageCache,
+    feed: Arc<Feed>,
+    collections: ArcSwap<BTreeMap<CollectionId, Arc<LocalCollection>>>,
+    /// Held for the whole of a sync.
+    running: Arc<Mutex<Running>>,
+}
+
+#[derive(Default)]
+struct Running {
+    actors: BTreeMap<CollectionId, (String, IndexActor)>,
+    /// Whether what earlier runs left behind has been looked for.
+    has_looked_back: bool,
+}
+
+/// Each collection's two backlogs. It holds nothing that holds the storage.
+#[derive(Default)]
+struct Feed(ArcSwap<BTreeMap<CollectionId, [Arc<Backlog>; 2]>>);
+
+impl Observer for Feed {
+    fn committed(&self, changes: &[Change]) {
+        let collection_of = |change: &Change| {
+            let key = record::split_key(&change.key);
+            key.filter(|_| change.keyspace == Keyspace::Documents).map(|(collection, _)| collection)
+        };
+        for run in changes.chunk_by(|a, b| collection_of(a) == collection_of(b)) {
+            let Some(collection) = collection_of(&run[0]) else { continue };
+            for backlog in self.0.load().get(&collection).into_iter().flatten() {
+                backlog.note(
+                    run.iter().filter_map(|it| Some((record::split_key(&it.key)?.1, it.seq.0))),
+                );
+            }
+        }
+    }
+}
 
 impl Search {
-    pub async fn start(_: &Supervisor, storage: Storage, _: &Path, config: Config) -> Result<Self> {
+    /// Makes the `search` branch, with no collections. Saved indexes are kept in `dir`.
+    pub async fn start(
+        root: &Supervisor,
+        storage: Storage,
+        dir: &Path,
+        config: Config,
+    ) -> Result<Self> {
         config.validate()?;
-        Ok(Self(storage, Arc::default()))
+        let (dir, threads) = (dir.to_owned(), config.index_threads);
+        let (dir, pool) = blocking(move || {
+            std::fs::create_dir_all(&dir).map_err(|cause| Error::io("create", &dir, &cause))?;
+            let pool = rayon::ThreadPoolBuilder::new().thread_name(|n| format!("clewdb-index-{n}"));
+            let refused = |cause| Error::overloaded(format!("cannot start index threads: {cause}"));
+            Ok((dir, pool.num_threads(threads).build().map_err(refused)?))
+        })
+        .await?;
+        let (kernels, buffers, plans) = (Kernels::detect(), Buffers::default(), Plans::new());
+        tracing::debug!(kernels = kernels.name(), threads, "starting search");
+        metrics::gauge!("clewdb_vector_kernels_info", "kernels" => kernels.name()).set(1.0);
+
+        let (feed, postings) = (Arc::new(Feed::default()), PageCache::new(config.text_cache_bytes));
+        storage.observe(Arc::clone(&feed) as _);
+        let resources = Arc::new(Resources { storage, config, dir, kernels, pool, buffers, plans });
+        let supervisor =
+            root.branch("search", Strategy::OneForOne, RestartPolicy::default()).await?;
+        let janitor = Janitor::start(&supervisor, Arc::clone(&resources)).await?;
+        let (collections, running) = Default::default();
+        let registry =
+            Registry { resources, supervisor, janitor, postings, feed, collections, running };
+        Ok(Self(Arc::new(registry)))
     }
 
-    /// Creates, alters and drops indexes to match. Documents of other collections are erased.
+    /// Creates, alters and drops indexes to match `collections`, and has the documents of all other
+    /// collections erased. Searches are right from the moment that it returns.
+    ///
+    /// Once begun, it runs to its end even if this future is dropped. After an error, call it again.
     pub async fn sync(&self, collections: Vec<(CollectionId, String, Arc<Schema>)>) -> Result<()> {
-        let local = |(id, _, schema)| {
-            (id, Arc::new(LocalCollection { id, schema, storage: self.0.clone() }))
-        };
-        *self.1.lock() = collections.into_iter().map(local).collect();
-        Ok(())
+        let registry = Arc::clone(&self.0);
+        let mut running = Arc::clone(&registry.running).lock_owned().await;
+        let task = tokio::spawn(async move { registry.sync(&mut running, &collections).await });
+        task.await
+            .map_err(|cause| Error::unavailable(format!("indexes were not set up: {cause}")))?
     }
 
-    pub async fn admit(&self, _collection: CollectionId, _deadline: Instant) -> Result<()> {
+    /// Waits while one of the collection's indexes is too far behind to take more writes.
+    pub async fn admit(&self, collection: CollectionId, deadline: Instant) -> Result<()> {
+        let backlogs = self.0.feed.0.load().get(&collection).cloned();
+        for backlog in backlogs.into_iter().flatten() {
+            backlog.admit(deadline).await?;
+        }
         Ok(())
     }
 
     pub fn collection(&self, id: CollectionId) -> Option<Arc<LocalCollection>> {
-        self.1.lock().get(&id).cloned()
+        self.0.collections.load().get(&id).cloned()
     }
+}
+
+impl Registry {
+    async fn sync(
+        &self,
+        running: &mut Running,
+        wanted: &[(CollectionId, String, Arc<Schema>)],
+    ) -> Result<()> {
+        let is_dropped = |id: &CollectionId| wanted.iter().all(|(other, ..)| other != id);
+        let dropped: Vec<_> = running.actors.extract_if(.., |id, _| is_dropped(id)).collect();
+        for (id, (name, _)) in dropped {
+            let collection = self.collections.load().get(&id).cloned();
+            edit(&self.collections, |all| _ = all.remove(&id));
+            if let Some(collection) = collection {
+                collection.index.mark_dropped();
+            }
+            self.stop(id, &name).await;
+            self.janitor.erase([id]);
+        }
+        // One collection's failure must not keep the others from being searched.
+        let mut outcome = Ok(());
+        for (id, name, schema) in wanted {
+            let synced = match running.actors.get(id) {
+                Some((_, actor)) => self.alter(*id, actor, schema).await,
+                None => self.create(*id, name, schema).await.map(|actor| {
+                    running.actors.insert(*id, (name.clone(), actor));
+                }),
+            };
+            outcome = outcome.and(synced);
+        }
+        if !running.has_looked_back {
+            let resources = Arc::clone(&self.resources);
+            let present = blocking(move || janitor::collections_present(&resources)).await?;
+            self.janitor.erase(present.into_iter().filter(is_dropped));
+            running.has_looked_back = true;
+        }
+        outcome
+    }
+
+    async fn create(
+        &self,
+        id: CollectionId,
+        name: &str,
+        schema: &Arc<Schema>,
+    ) -> Result<IndexActor> {
+        let Resources { storage, config, .. } = &*self.resources;
+        let index = Arc::new(Index::new(id, Arc::clone(schema), Arc::clone(&self.resources)));
+        let texts = Arc::new(Backlog::new(config.backlog_limit));
+        // The feed comes first: each index reads storage for whatever was written before it.
+        let backlogs = [Arc::clone(&index.backlog), Arc::clone(&texts)];
+        edit(&self.feed.0, |all| _ = all.insert(id, backlogs));
+        let [vector_path, text_path] = actor_paths(name);
+        let (supervisor, storage, cache) =
+            (&self.supervisor, storage.clone(), self.postings.clone());
+        let start = async {
+            let actor =
+                IndexActor::start(supervisor, &vector_path, name, Arc::clone(&index)).await?;
+            let text =
+                TextIndex::start(supervisor, &text_path, storage, id, &schema.texts, cache, texts)
+                    .await?;
+            edit(&self.collections, |all| {
+                _ = all.insert(id, Arc::new(LocalCollection { index, text }))
+            });
+            Ok(actor)
+        };
+        let started = start.await;
+        if started.is_err() {
+            self.stop(id, name).await;
+        }
+        started
+    }
+
+    async fn alter(
+        &self,
+        id: CollectionId,
+        actor: &IndexActor,
+        schema: &Arc<Schema>,
+    ) -> Result<()> {
+        let collection = Arc::clone(&self.collections.load()[&id]);
+        if collection.index.schema.load_full() != *schema {
+            collection.text.alter(&schema.texts).await?;
+            collection.index.schema.store(Arc::clone(schema));
+            actor.wake();
+        }
+        Ok(())
+    }
+
+    async fn stop(&self, id: CollectionId, name: &str) {
+        edit(&self.feed.0, |all| _ = all.remove(&id));
+        for path in actor_paths(name) {
+            self.supervisor.remove(&path).await;
+        }
+    }
+}
+
+fn actor_paths(collection: &str) -> [String; 2] {
+    ["hnsw-index", "text-index"].map(|actor| format!("{collection}/{actor}"))
+}
+
+/// Only one sync runs at a time, so no edit is lost.
+fn edit<T: Clone>(shared: &ArcSwap<T>, change: impl FnOnce(&mut T)) {
+    let mut copy = T::clone(&shared.load());
+    change(&mut copy);
+    shared.store(Arc::new(copy));
 }

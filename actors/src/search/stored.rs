@@ -2,8 +2,9 @@
 
 use std::ops::ControlFlow;
 
-use clewdb_protocol::Result;
 use clewdb_protocol::version::Version;
+use clewdb_protocol::{Error, Result};
+use serde_json::Value;
 use smallvec::SmallVec;
 
 use super::record::{self, CollectionId, DocumentRef};
@@ -62,7 +63,11 @@ impl Stored {
 
 impl<'a> Found<'a> {
     fn of(id: &'a [u8], record: RecordRef<'a>) -> Result<Option<Self>> {
-        let document = record.value.map(DocumentRef::parse).transpose()?;
+        let named = |error: Error| match record::parse_id(id) {
+            Ok(id) => error.about(format_args!("document {}", Value::from(id))),
+            Err(_) => error,
+        };
+        let document = record.value.map(DocumentRef::parse).transpose().map_err(named)?;
         Ok(document.map(|document| Self { id, version: record.version, document }))
     }
 }

@@ -1,0 +1,284 @@
+//! The only writer of a collection's index. It works in bounded steps, and publishes after each.
+//!
+//! Catching up after a restart, rebuilding and filling a new index are all one *sweep*: a pass over
+//! the live records that applies each as if it had just been written. A vector whose hash is
+//! unchanged keeps its node, so a sweep over a saved index links only what changed.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use bytes::Bytes;
+use clewdb_protocol::partition::PartitionId;
+use clewdb_protocol::{DocId, Error, Result, Schema};
+
+use super::refit::Source;
+use super::vectors::VectorIndex;
+use super::{Directory, DocNumber, Index, View, saved};
+use crate::search::filter::PayloadIndex;
+use crate::search::record::{self, DocumentRef};
+use crate::search::stored::Stored;
+use crate::storage::Keyspace;
+
+/// The records that one step holds in memory stop at this many bytes.
+const BATCH_BYTES: usize = 16 << 20;
+/// A step takes this many changes for each thread, and eight times as many of anything cheaper.
+const BATCH_PER_THREAD: usize = 128;
+
+/// An id in its byte form, and its record's value unless it is deleted.
+type Change = (Vec<u8>, Option<Bytes>);
+
+pub(super) struct Indexer {
+    /// The next view, but for its vectors.
+    documents: View,
+    vectors: BTreeMap<String, VectorIndex>,
+    free: Vec<DocNumber>,
+    /// The id at which the sweep goes on.
+    sweep: Option<Vec<u8>>,
+    /// Whether a graph has changed since the last view.
+    changed: bool,
+    /// The first record that this step could not read.
+    unreadable: Option<Error>,
+}
+
+/// What came of a step.
+#[derive(Default)]
+pub(in crate::search) struct Progress {
+    /// If not, there is nothing to do until something changes.
+    pub(in crate::search) worked: bool,
+    /// Why some of the work has to be tried again.
+    pub(super) trouble: Option<Error>,
+}
+
+impl Index {
+    /// Does a bounded amount of whatever is due. Blocks.
+    pub(in crate::search) fn step(&self) -> Progress {
+        let mut slot = self.indexer.lock();
+        // Out of its slot, an indexer that breaks off halfway is dropped and never used again.
+        let taken = slot.take();
+        let stepped = self.resources.pool.install(|| {
+            let mut indexer = taken.unwrap_or_else(|| Indexer::load(self));
+            indexer.step(self).map(|progress| (indexer, progress))
+        });
+        match stepped {
+            Ok((indexer, progress)) => {
+                *slot = Some(indexer);
+                progress
+            }
+            Err(error) => Progress { worked: false, trouble: Some(error) },
+        }
+    }
+}
+
+impl Indexer {
+    fn load(index: &Index) -> Self {
+        let saved::Loaded { documents, directory, vectors } = saved::load(index);
+        let free = documents.numbers().filter(|&number| documents.id(number).is_empty()).collect();
+        let sweep = Some(Vec::new());
+        let mut indexer =
+            Self { documents, vectors, free, sweep, changed: false, unreadable: None };
+        indexer.publish(index, |_, old| *old = directory);
+        indexer
+    }
+
+    fn step(&mut self, index: &Index) -> Result<Progress> {
+        let batch = (BATCH_PER_THREAD * rayon::current_num_threads()).clamp(256, 2048);
+        let schema = index.schema.load_full();
+        if !Arc::ptr_eq(&schema, &self.documents.schema) {
+            self.adopt(index, schema)?;
+        }
+        let mut worked = self.sweep(index, 8 * batch)?;
+        worked |= self.absorb(index, batch)?;
+        worked |= self.keep_up(index, 8 * batch as u32)?;
+        Ok(Progress { worked, trouble: self.unreadable.take() })
+    }
+
+    /// What the schema adds is filled by a sweep, and left unused until that ends.
+    fn adopt(&mut self, index: &Index, schema: Arc<Schema>) -> Result<()> {
+        let is_empty = self.documents.documents == 0;
+        self.vectors.retain(|name, vector| schema.vectors.get(name) == Some(&vector.view.spec));
+        let new_payload = schema.indexes != self.documents.schema.indexes;
+        let mut must_sweep = new_payload;
+        for (name, spec) in &schema.vectors {
+            if !self.vectors.contains_key(name) {
+                let mut vector = VectorIndex::empty(spec, index.resources.kernels, &[])?;
+                vector.view.complete = is_empty;
+                self.vectors.insert(name.clone(), vector);
+                must_sweep = true;
+            }
+        }
+        if must_sweep {
+            self.sweep = Some(Vec::new());
+        }
+        self.documents.schema = Arc::clone(&schema);
+        self.publish(index, |_, directory| {
+            if new_payload {
+                directory.payload = PayloadIndex::new(&schema.indexes);
+                directory.payload_complete = is_empty;
+            }
+        });
+        Ok(())
+    }
+
+    fn absorb(&mut self, index: &Index, most: usize) -> Result<bool> {
+        let snapshot = index.resources.storage.snapshot();
+        let mut claim = index.backlog.oldest(most, snapshot.seq().0);
+        let (mut changes, mut bytes) = (Vec::new(), 0);
+        claim.retain(|id| {
+            let key = record::join_key(index.collection, id);
+            match (bytes < BATCH_BYTES).then(|| snapshot.get(Keyspace::Documents, &key)) {
+                Some(Ok(record)) => {
+                    let value = record.and_then(|record| record.value);
+                    bytes += value.as_ref().map_or(0, Bytes::len);
+                    changes.push((id.to_vec(), value));
+                    return true;
+                }
+                Some(Err(error)) => _ = self.unreadable.get_or_insert(error),
+                None => {}
+            }
+            false
+        });
+        if !changes.is_empty() {
+            self.apply(index, &changes)?;
+            index.backlog.absorbed(&claim);
+        }
+        Ok(!changes.is_empty())
+    }
+
+    fn sweep(&mut self, index: &Index, most: usize) -> Result<bool> {
+        let Some(from) = &self.sweep else { return Ok(false) };
+        let (changes, next) = match read_from(index, from, most) {
+            Ok(read) => read,
+            Err(error) => {
+                self.unreadable = Some(error);
+                return Ok(false);
+            }
+        };
+        if let (Some(unswept), Some(next)) = (&mut self.documents.unswept, &next)
+            && **unswept < **next
+        {
+            *unswept = next[..].into();
+        }
+        self.apply(index, &changes)?;
+        self.sweep = next;
+        if self.sweep.is_none() {
+            self.end_sweep(index)?;
+        }
+        Ok(true)
+    }
+
+    fn end_sweep(&mut self, index: &Index) -> Result<()> {
+        let view = &self.documents;
+        let unseen = view.numbers().filter(|&number| view.partition(number).is_none());
+        let ids = unseen.map(|number| view.id(number)).filter(|id| !id.is_empty());
+        let deleted: Vec<Change> = ids.map(|id| (id.to_vec(), None)).collect();
+        self.apply(index, &deleted)?;
+        self.documents.unswept = None;
+        self.vectors.values_mut().for_each(|vector| vector.view.complete = true);
+        self.publish(index, |_, directory| directory.payload_complete = true);
+        Ok(())
+    }
+
+    /// Mends and refits the graphs.
+    fn keep_up(&mut self, index: &Index, stretch: u32) -> Result<bool> {
+        let stored = Stored::now(&index.resources.storage, index.collection);
+        let writes_wait = !index.backlog.is_empty();
+        let mut worked = false;
+        for (name, vector) in &mut self.vectors {
+            worked |= vector.mend(stretch, writes_wait, &index.resources.buffers);
+            let source = Source { name, documents: &self.documents, stored: &stored };
+            worked |= vector.refit(stretch, &source)?;
+        }
+        self.changed |= worked;
+        if worked || self.documents.is_busy {
+            self.documents.is_busy = worked;
+            self.publish(index, |_, _| {});
+        }
+        Ok(worked)
+    }
+
+    /// Applies changes to distinct ids, and publishes them.
+    fn apply(&mut self, index: &Index, changes: &[Change]) -> Result<()> {
+        let (mut numbered, mut added) = (Vec::with_capacity(changes.len()), Vec::new());
+        let directory = index.directory.read();
+        for (id, value) in changes.iter().filter(|(id, _)| DocId::from_bytes(id).is_some()) {
+            let document = value.as_ref().and_then(|value| usable(DocumentRef::parse(value), id));
+            let number = directory.number(&self.documents, id).or_else(|| {
+                document?;
+                let number = self.free.pop().unwrap_or(self.documents.numbers().end);
+                self.documents.set_id(number, id);
+                added.push(number);
+                Some(number)
+            });
+            numbered.extend(number.map(|number| (number, id, document)));
+        }
+        drop(directory);
+
+        for (name, vector) in &mut self.vectors {
+            let changes = numbered.iter().map(|(n, _, doc)| (*n, doc.and_then(|d| d.vector(name))));
+            let changed = vector.apply(changes, &index.resources.buffers)?;
+            // Until the next upkeep has looked, there may be some to do.
+            self.documents.is_busy |= changed;
+            self.changed |= changed;
+        }
+        for &(number, id, document) in &numbered {
+            self.documents.set_partition(number, document.map(|_| PartitionId::of(id)));
+            if document.is_none() {
+                self.documents.set_id(number, &[]);
+                self.free.push(number);
+            }
+        }
+        self.publish(index, |view, directory| {
+            for &(number, id, document) in &numbered {
+                let Some(document) = document else {
+                    directory.remove(id, number);
+                    continue;
+                };
+                directory.all.insert(number);
+                if usable(directory.payload.insert(number, &document), id).is_none() {
+                    directory.payload.remove(number);
+                }
+            }
+            added.into_iter().for_each(|number| directory.insert(view, number));
+        });
+        Ok(())
+    }
+
+    /// Publishes a view, together with the matching change to the directory.
+    fn publish(&mut self, index: &Index, change: impl FnOnce(&View, &mut Directory)) {
+        let vectors = self.vectors.iter().map(|(name, index)| (name.clone(), index.view.clone()));
+        let (vectors, is_busy) =
+            (vectors.collect(), self.documents.is_busy || self.sweep.is_some());
+        let view = Arc::new(View { vectors, is_busy, ..self.documents.clone() });
+        let mut directory = index.directory.write();
+        change(&view, &mut directory);
+        let _old = index.view.swap(view);
+        drop(directory);
+        index.unsaved.fetch_or(std::mem::take(&mut self.changed), SeqCst);
+    }
+}
+
+/// The next live records, and the id at which to go on if there are more.
+fn read_from(index: &Index, from: &[u8], most: usize) -> Result<(Vec<Change>, Option<Vec<u8>>)> {
+    let range =
+        record::range(index.collection).starting_at(record::join_key(index.collection, from));
+    let mut cursor = index.resources.storage.snapshot().cursor(Keyspace::Documents, &range, false);
+    let (mut changes, mut bytes) = (Vec::new(), 0);
+    while let Some(entry) = cursor.next()? {
+        if let Some(((_, id), value)) = record::split_key(entry.key).zip(entry.record.value) {
+            if changes.len() == most || bytes >= BATCH_BYTES {
+                return Ok((changes, Some(id.to_vec())));
+            }
+            bytes += value.len();
+            changes.push((id.to_vec(), Some(Bytes::copy_from_slice(value))));
+        }
+    }
+    Ok((changes, None))
+}
+
+/// A malformed record must not hold up the rest. Whoever reads it gets the error.
+fn usable<T>(read: Result<T>, id: &[u8]) -> Option<T> {
+    let warn =
+        |error| tracing::warn!(id = ?DocId::from_bytes(id), %error, "cannot index a document");
+    read.map_err(warn).ok()
+}

@@ -1,0 +1,7 @@
+//! Search on one node, through the calls that the cluster makes.
+
+mod filters;
+mod graph;
+mod lifecycle;
+mod recall;
+mod rig;
