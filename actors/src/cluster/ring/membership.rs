@@ -21,7 +21,7 @@ use super::shared::Published;
 use super::wire::{Body, Hello, Note, Request, Welcome};
 use super::{ChangeId, ClusterMap, Config, Epoch, Identity, MapChange, Shared, store};
 use crate::cluster::clock::Clock;
-use crate::cluster::swim::{Prober, ProberMessage, Roster};
+use crate::cluster::swim::{Prober, ProberMessage};
 use crate::storage::Storage;
 use crate::supervision::{CallError, Capacity, Handle, Supervisor};
 
@@ -134,11 +134,6 @@ impl Membership {
 
     pub fn liveness(&self, node: NodeId) -> Liveness {
         self.shared.rosters.peek().liveness(node)
-    }
-
-    /// Follows the peers' liveness and addresses.
-    pub fn rosters(&self) -> watch::Receiver<Arc<Roster>> {
-        self.shared.rosters.subscribe()
     }
 
     /// Where a member listens.
