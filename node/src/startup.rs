@@ -9,7 +9,7 @@ use clewdb_actors::cluster::documents::Documents;
 use clewdb_actors::cluster::ring::Identity;
 use clewdb_actors::search::Search;
 use clewdb_actors::storage::Storage;
-use clewdb_actors::supervision::{RestartPolicy, Strategy, Supervisor, Tree};
+use clewdb_actors::supervision::{RestartPolicy, Strategy, Tree};
 use clewdb_protocol::peer::{Class, Network, NodeId, Peer};
 use clewdb_protocol::trust::KeyStore;
 use clewdb_protocol::{Error, Result};
@@ -19,23 +19,18 @@ use tokio::time::Instant;
 use crate::config::Settings;
 use crate::directory;
 use crate::edge::Edge;
-use crate::service::{Dispatcher, Gate, Leases, Listening};
+use crate::service::{Dispatcher, Leases, Listening};
 
 /// The actors and the socket of a node. Dropping it kills the actors and frees the port.
 pub(crate) struct Running {
     pub(crate) name: String,
     pub(crate) tree: Arc<Tree>,
     edge: Option<Edge>,
-    edge_actors: Option<Supervisor>,
 }
 
-pub(crate) async fn start(settings: Settings) -> Result<(Running, Arc<Dispatcher>)> {
-    let mut running = Running {
-        name: String::new(),
-        tree: Tree::start().await?.into(),
-        edge: None,
-        edge_actors: None,
-    };
+pub(crate) async fn start(settings: Settings) -> Result<(Running, Dispatcher)> {
+    let mut running =
+        Running { name: String::new(), tree: Tree::start().await?.into(), edge: None };
     match running.assemble(settings).await {
         Ok(dispatcher) => Ok((running, dispatcher)),
         Err(cause) => {
@@ -47,7 +42,7 @@ pub(crate) async fn start(settings: Settings) -> Result<(Running, Arc<Dispatcher
 }
 
 impl Running {
-    async fn assemble(&mut self, mut settings: Settings) -> Result<Arc<Dispatcher>> {
+    async fn assemble(&mut self, mut settings: Settings) -> Result<Dispatcher> {
         let (tree, data) = (Arc::clone(&self.tree), settings.data.clone());
         let root = tree.root();
         // Storage goes first, since its lock guards the whole directory.
@@ -60,22 +55,26 @@ impl Running {
         let search =
             Search::start(root, storage.clone(), &directory::indexes(&data), settings.search)
                 .await?;
-        let (gate, leases) = (Arc::new(Gate::default()), Leases::new(settings.snapshot_idle));
+        let cluster = Cluster::start(
+            root,
+            identity,
+            storage.clone(),
+            search.clone(),
+            network,
+            settings.cluster,
+        )
+        .await?;
+        let documents = Documents::start(&cluster, search).await?;
+        self.name = cluster.membership().name().to_owned();
+
+        let leases = Leases::new(settings.snapshot_idle);
+        let dispatcher =
+            Dispatcher::new(&tree, storage, cluster.clone(), documents, leases.clone(), listening);
         if let Some(edge) = &self.edge {
             let branch = root.branch("edge", Strategy::OneForOne, RestartPolicy::default()).await?;
             leases.start_reaper(&branch).await?;
-            edge.start(&branch, gate.clone(), gate.clone()).await?;
-            self.edge_actors = Some(branch);
+            edge.start(&branch, Arc::new(cluster), Arc::new(dispatcher.clone())).await?;
         }
-
-        let (store, indexes) = (storage.clone(), search.clone());
-        let cluster =
-            Cluster::start(root, identity, store, indexes, network, settings.cluster).await?;
-        let documents = Documents::start(&cluster, search).await?;
-        self.name = cluster.membership().name().to_owned();
-        let dispatcher =
-            Arc::new(Dispatcher::new(&tree, storage, cluster, documents, leases, listening));
-        gate.open(&dispatcher);
         Ok(dispatcher)
     }
 
@@ -96,10 +95,6 @@ impl Running {
     }
 
     pub(crate) async fn shutdown(&self) -> Result<()> {
-        // Clients are let go first, while their last requests can still reach the other nodes.
-        if let Some(actors) = &self.edge_actors {
-            actors.remove("quic-listener").await;
-        }
         let outcome = self.tree.shutdown().await;
         if let Some(edge) = &self.edge {
             edge.close().await;

@@ -12,9 +12,9 @@ use serde::Serialize;
 use serde_json::Value;
 use tokio::time::Instant;
 
-use super::{Dispatcher, Listening};
+use super::{Listening, Parts};
 
-impl Dispatcher {
+impl Parts {
     pub(super) async fn administer(
         &self,
         request: AdminRequest,

@@ -2,7 +2,6 @@
 
 mod admin;
 mod embedded;
-mod gate;
 mod latency;
 mod leases;
 
@@ -13,17 +12,18 @@ use clewdb_actors::cluster::documents::Documents;
 use clewdb_actors::cluster::ring::MapChange;
 use clewdb_actors::storage::{Snapshot, Storage};
 use clewdb_actors::supervision::Tree;
+use clewdb_protocol::admin::Liveness;
 use clewdb_protocol::request::{MAX_TIMEOUT, Options, Request, Response, SnapshotId};
-use clewdb_protocol::trust::KeyStore;
+use clewdb_protocol::trust::{KeyStore, TokenId};
+use clewdb_protocol::version::{HybridTime, Stamp, Version};
 use clewdb_protocol::{Range, Result};
 pub(crate) use embedded::Embedded;
 use futures_util::future::BoxFuture;
-pub(crate) use gate::Gate;
 use latency::Latencies;
 pub(crate) use leases::Leases;
 use tokio::time::Instant;
 
-use crate::edge::{Edge, SessionId};
+use crate::edge::{Edge, Service, SessionId};
 
 /// The session of the program that embeds the node. No connection has it.
 const EMBEDDED: SessionId = SessionId(0);
@@ -34,8 +34,11 @@ pub(crate) struct Listening {
     pub(crate) keys: KeyStore,
 }
 
-/// Performs requests.
-pub(crate) struct Dispatcher {
+/// Performs requests. Clones are the same.
+#[derive(Clone)]
+pub(crate) struct Dispatcher(Arc<Parts>);
+
+struct Parts {
     /// Weak, since the tree's own actors hold the dispatcher.
     tree: Weak<Tree>,
     storage: Storage,
@@ -56,25 +59,11 @@ impl Dispatcher {
         listening: Option<Listening>,
     ) -> Self {
         let (tree, latencies) = (Arc::downgrade(tree), Latencies::register());
-        Self { tree, storage, cluster, documents, leases, listening, latencies }
+        Self(Arc::new(Parts { tree, storage, cluster, documents, leases, listening, latencies }))
     }
+}
 
-    /// Performs a request that is valid and authorized.
-    fn call(
-        self: Arc<Self>,
-        session: SessionId,
-        request: Request,
-        mut options: Options,
-    ) -> BoxFuture<'static, Result<Response>> {
-        options.timeout = options.timeout.min(MAX_TIMEOUT);
-        Box::pin(async move {
-            let timer = self.latencies.start(&request);
-            let outcome = self.perform(session, request, options).await;
-            timer.finish(&outcome);
-            outcome
-        })
-    }
-
+impl Parts {
     async fn perform(
         &self,
         session: SessionId,
@@ -156,5 +145,52 @@ impl Dispatcher {
             page.pinned = Some(self.leases.grant(session, snapshot)?);
         }
         Ok(Response::Page(page))
+    }
+}
+
+impl Service for Dispatcher {
+    fn call(
+        &self,
+        session: SessionId,
+        request: Request,
+        mut options: Options,
+    ) -> BoxFuture<'static, Result<Response>> {
+        options.timeout = options.timeout.min(MAX_TIMEOUT);
+        let parts = Arc::clone(&self.0);
+        Box::pin(async move {
+            let timer = parts.latencies.start(&request);
+            let outcome = parts.perform(session, request, options).await;
+            timer.finish(&outcome);
+            outcome
+        })
+    }
+
+    fn end_session(&self, session: SessionId) {
+        self.0.leases.end_session(session);
+    }
+
+    fn is_revoked(&self, token: TokenId) -> bool {
+        let revoked = &self.0.cluster.membership().map().revoked_tokens;
+        !revoked.is_empty() && revoked.contains(&token.to_string())
+    }
+
+    fn time(&self) -> Option<HybridTime> {
+        let clock = self.0.cluster.clock();
+        clock.check().ok().map(|()| clock.cluster_time())
+    }
+
+    fn observe(&self, time: HybridTime) -> Result<()> {
+        self.0.cluster.clock().observe(Version::of(Stamp { time, ..Stamp::ZERO }))
+    }
+
+    fn is_lone(&self) -> bool {
+        self.0.cluster.membership().is_lone()
+    }
+
+    fn nodes(&self) -> Vec<String> {
+        let membership = self.0.cluster.membership();
+        let map = membership.map();
+        let usable = map.voters().filter(|&node| membership.liveness(node) != Liveness::Dead);
+        usable.filter_map(|node| membership.peer(node)).map(|peer| peer.addr.to_string()).collect()
     }
 }
