@@ -35,6 +35,8 @@ pub mod edge;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod files;
+#[cfg(feature = "http")]
+mod http;
 mod node;
 mod service;
 mod startup;

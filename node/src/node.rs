@@ -38,8 +38,7 @@ impl Node {
     /// Those of [`open`](Self::open); `Invalid`, naming the setting, if one is unknown or
     /// impossible; and the reason if no seed admits the node.
     pub async fn start(config: Config) -> Result<Self> {
-        let (running, service) = Box::pin(startup::start(config.resolve()?)).await?;
-        let backend = Arc::new(Embedded::new(service));
+        let (running, backend) = Box::pin(startup::start(config.resolve()?)).await?;
         Ok(Self { database: Database::new(backend.clone()), backend, running })
     }
 
@@ -51,6 +50,11 @@ impl Node {
     /// The address that QUIC is bound to, if the node listens.
     pub fn addr(&self) -> Option<SocketAddr> {
         self.running.addr()
+    }
+
+    /// The address that HTTP is served on, if it is.
+    pub fn http_addr(&self) -> Option<SocketAddr> {
+        self.running.http_addr
     }
 
     /// Waits until supervision gives up on an actor that keeps failing, and returns the cause.

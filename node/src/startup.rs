@@ -19,20 +19,25 @@ use tokio::time::Instant;
 use crate::config::Settings;
 use crate::directory;
 use crate::edge::Edge;
-use crate::service::{Dispatcher, Leases, Listening};
+use crate::service::{Dispatcher, Embedded, Leases, Listening};
 
 /// The actors and the socket of a node. Dropping it kills the actors and frees the port.
 pub(crate) struct Running {
     pub(crate) name: String,
     pub(crate) tree: Arc<Tree>,
+    pub(crate) http_addr: Option<SocketAddr>,
     edge: Option<Edge>,
 }
 
-pub(crate) async fn start(settings: Settings) -> Result<(Running, Dispatcher)> {
-    let mut running =
-        Running { name: String::new(), tree: Tree::start().await?.into(), edge: None };
+pub(crate) async fn start(settings: Settings) -> Result<(Running, Arc<Embedded>)> {
+    let mut running = Running {
+        name: String::new(),
+        tree: Tree::start().await?.into(),
+        http_addr: None,
+        edge: None,
+    };
     match running.assemble(settings).await {
-        Ok(dispatcher) => Ok((running, dispatcher)),
+        Ok(backend) => Ok((running, backend)),
         Err(cause) => {
             // The caller may try again at once, so the directory and the port must be free.
             _ = running.shutdown().await;
@@ -42,7 +47,7 @@ pub(crate) async fn start(settings: Settings) -> Result<(Running, Dispatcher)> {
 }
 
 impl Running {
-    async fn assemble(&mut self, mut settings: Settings) -> Result<Dispatcher> {
+    async fn assemble(&mut self, mut settings: Settings) -> Result<Arc<Embedded>> {
         let (tree, data) = (Arc::clone(&self.tree), settings.data.clone());
         let root = tree.root();
         // Storage goes first, since its lock guards the whole directory.
@@ -50,6 +55,12 @@ impl Running {
             Storage::open(root, &directory::storage(&data), settings.storage.clone()).await?;
         let identity = Identity::load(&storage).await?;
         let listening = self.listen(identity.id, &mut settings).await?;
+        // Bound now, so that a bad setting stops the node before it has joined or founded anything.
+        #[cfg(feature = "http")]
+        let http = match settings.listen.as_deref().zip(self.addr()) {
+            Some((listen, quic)) => crate::http::Server::bind(settings.http, listen, quic).await?,
+            None => None,
+        };
         let network = self.edge.as_ref().map_or_else(|| Arc::new(NoNetwork) as _, Edge::network);
 
         let search =
@@ -70,12 +81,21 @@ impl Running {
         let leases = Leases::new(settings.snapshot_idle);
         let dispatcher =
             Dispatcher::new(&tree, storage, cluster.clone(), documents, leases.clone(), listening);
+        let backend = Arc::new(Embedded::new(dispatcher.clone()));
         if let Some(edge) = &self.edge {
             let branch = root.branch("edge", Strategy::OneForOne, RestartPolicy::default()).await?;
             leases.start_reaper(&branch).await?;
-            edge.start(&branch, Arc::new(cluster), Arc::new(dispatcher.clone())).await?;
+            edge.start(&branch, Arc::new(cluster), Arc::new(dispatcher)).await?;
+            #[cfg(feature = "http")]
+            if let Some(server) = http {
+                self.http_addr = Some(server.addr());
+                let database = clewdb_protocol::Database::new(backend.clone());
+                server
+                    .start(&branch, database, edge.clone(), settings.edge.in_flight_bytes)
+                    .await?;
+            }
         }
-        Ok(dispatcher)
+        Ok(backend)
     }
 
     /// Binds the QUIC port, if there is to be one, and settles the address to advertise.

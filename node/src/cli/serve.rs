@@ -9,7 +9,7 @@ use clap::{Arg, ArgAction, ArgMatches, Args, FromArgMatches, value_parser};
 use clewdb_protocol::{Error, Result};
 
 use super::signals::Stop;
-use super::telemetry::Logging;
+use super::telemetry::{Logging, install_metrics};
 use crate::config::{DEFAULT_ADDR, DEFAULT_DATA, SETTINGS};
 use crate::{Config, Node};
 
@@ -85,6 +85,7 @@ impl Serve {
     pub(super) async fn run(self) -> Result<()> {
         let (config, logging) = self.settings()?;
         logging.install();
+        let config = config.served(install_metrics());
         let mut signals = Stop::listen()?;
         let stop = async {
             tokio::select! {
@@ -99,8 +100,9 @@ impl Serve {
         };
 
         let addr = node.addr().map(|addr| addr.to_string()).unwrap_or_default();
+        let http = node.http_addr().map_or_else(|| "off".to_owned(), |addr| addr.to_string());
         // A node serves whether or not anyone is reading its output.
-        _ = writeln!(std::io::stdout(), "ready addr={addr} name={}", node.name());
+        _ = writeln!(std::io::stdout(), "ready addr={addr} name={} http={http}", node.name());
         tokio::select! {
             () = stop => {}
             _ = node.failed() => {}

@@ -1,9 +1,38 @@
-//! The process-wide logging of `serve`. The library installs none.
+//! The process-wide logging and metrics of `serve`. The library installs neither.
 
 use std::io::IsTerminal;
+use std::sync::Arc;
+use std::time::Duration;
 
 use clewdb_protocol::{Error, Result};
+use metrics_exporter_prometheus::PrometheusBuilder;
 use tracing_subscriber::EnvFilter;
+
+use crate::config::Exposition;
+
+/// Every histogram is of seconds.
+const BUCKETS: [f64; 17] = [
+    0.000_025, 0.000_1, 0.000_25, 0.000_5, 0.001, 0.002_5, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25,
+    0.5, 1.0, 2.5, 10.0, 30.0,
+];
+const UPKEEP: Duration = Duration::from_secs(1);
+
+/// Installs the recorder. Call it before the node starts and registers its handles.
+pub(super) fn install_metrics() -> Exposition {
+    let recorder = PrometheusBuilder::new()
+        .set_buckets(&BUCKETS)
+        .and_then(PrometheusBuilder::install_recorder)
+        .expect("there are buckets, and a process serves only once");
+    let upkeep = recorder.clone();
+    // Samples pile up until they are put in buckets, also if nobody ever scrapes.
+    std::thread::spawn(move || {
+        loop {
+            std::thread::sleep(UPKEEP);
+            upkeep.run_upkeep();
+        }
+    });
+    Exposition(Arc::new(move || recorder.render()))
+}
 
 /// Logs to standard error.
 pub(super) struct Logging {

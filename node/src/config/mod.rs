@@ -1,5 +1,6 @@
 //! A node's settings, as a program gives them.
 
+mod http;
 mod settings;
 mod values;
 
@@ -7,6 +8,9 @@ use std::ffi::OsString;
 use std::path::Path;
 
 use clewdb_protocol::{Error, Result};
+#[cfg(feature = "http")]
+pub(crate) use http::Http;
+pub(crate) use http::{Exposition, HttpAddr};
 #[cfg(feature = "cli")]
 pub(crate) use settings::{DEFAULT_ADDR, SETTINGS};
 pub(crate) use settings::{DEFAULT_DATA, Settings};
@@ -28,12 +32,14 @@ pub(crate) use settings::{DEFAULT_DATA, Settings};
 #[must_use]
 pub struct Config {
     values: Vec<(String, OsString)>,
+    /// Set by `serve`, which has metrics to show and serves HTTP unless told not to.
+    served: Option<Exposition>,
 }
 
 impl Config {
     /// A node that keeps its data in the directory `data`, and opens no socket.
     pub fn new(data: impl AsRef<Path>) -> Self {
-        Self { values: Vec::new() }.set_raw("data", data.as_ref())
+        Self { values: Vec::new(), served: None }.set_raw("data", data.as_ref())
     }
 
     /// Serves QUIC on this UDP address, which makes the node a full cluster member.
@@ -66,6 +72,11 @@ impl Config {
         self.set_raw(name, value.to_string())
     }
 
+    #[cfg(feature = "cli")]
+    pub(crate) fn served(self, exposition: Exposition) -> Self {
+        Self { served: Some(exposition), ..self }
+    }
+
     pub(crate) fn set_raw(mut self, name: &str, value: impl Into<OsString>) -> Self {
         self.values.push((name.replace('_', "-"), value.into()));
         self
@@ -74,6 +85,10 @@ impl Config {
     /// Names the first setting that is unknown or impossible.
     pub(crate) fn resolve(&self) -> Result<Settings> {
         let mut settings = Settings::default();
+        if self.served.is_some() {
+            settings.http.addr = HttpAddr::BesideQuic;
+            settings.http.exposition.clone_from(&self.served);
+        }
         for (name, value) in &self.values {
             let setting = settings::SETTINGS
                 .iter()

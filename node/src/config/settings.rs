@@ -7,6 +7,7 @@ use clewdb_actors::cluster::ring::MAX_REPLICAS;
 use clewdb_actors::{cluster, search, storage};
 use clewdb_protocol::Result;
 
+use super::http::{Http, HttpAddr};
 use super::values::{Parsed, Value};
 use crate::edge;
 
@@ -22,7 +23,7 @@ const MIB: usize = 1 << 20;
 pub(crate) struct Settings {
     pub(crate) data: PathBuf,
     pub(crate) listen: Option<String>,
-    pub(crate) http: Option<String>,
+    pub(crate) http: Http,
     pub(crate) cluster_key: Option<PathBuf>,
     pub(crate) snapshot_idle: Duration,
     pub(crate) storage: storage::Config,
@@ -36,7 +37,7 @@ impl Default for Settings {
         Self {
             data: DEFAULT_DATA.into(),
             listen: None,
-            http: None,
+            http: Http::default(),
             cluster_key: None,
             snapshot_idle: Duration::from_secs(300),
             storage: storage::Config::default(),
@@ -52,6 +53,7 @@ impl Settings {
         self.storage.validate()?;
         self.search.validate()?;
         self.edge.validate()?;
+        self.http.validate(self.listen.is_some())?;
         // The address to advertise is known only once the socket is bound.
         let mut cluster = self.cluster.clone();
         cluster.membership.advertise.clone_from(&self.listen);
@@ -90,7 +92,7 @@ settings! { |s, v|
     /// Where others reach this node [default: where it listens, or on all interfaces its host name]
     "advertise" ADDR => s.cluster.membership.advertise = Some(v.addr()?);
     /// The TCP address for HTTP, or off [default: the same as --listen]
-    "http" ADDR => s.http = if v.text()? == "off" { None } else { Some(v.addr()?) };
+    "http" ADDR => s.http.addr = if v.text()? == "off" { HttpAddr::Off } else { HttpAddr::At(v.addr()?) };
     /// The node's name [default: the one it had, or one made from its id]
     "name" NAME => s.cluster.membership.name = Some(v.text()?.to_owned());
     /// A node of the cluster to enter; may be repeated. With none, an empty node founds a cluster
@@ -143,4 +145,13 @@ settings! { |s, v|
     "max-connections" N => s.edge.max_connections = v.number(1..=1 << 20)?;
     /// The memory for clients' requests under way and replies not yet sent [default: 256MiB]
     "in-flight-bytes" SIZE => s.edge.in_flight_bytes = v.size(MIB)?;
+
+    /// A PEM certificate chain, with which HTTP is served over TLS
+    "http-cert" FILE => s.http.cert = Some(v.path()?);
+    /// The PEM private key of that certificate
+    "http-key" FILE => s.http.key = Some(v.path()?);
+    /// Allows plain HTTP off loopback, because a proxy in front provides TLS [default: false]
+    "http-behind-proxy" BOOL => s.http.behind_proxy = v.switch()?;
+    /// The most HTTP connections at a time; further ones wait [default: 512]
+    "http-connections" N => s.http.connections = v.number(1..=1 << 20)?;
 }

@@ -1,4 +1,4 @@
-//! An actor whose whole work is one long-running task of the transport.
+//! An actor whose whole work is one long-running task that serves a port.
 
 use std::convert::Infallible;
 
@@ -28,7 +28,7 @@ impl Worker for Runner {
 
 /// Adds an actor that runs `task` in each incarnation. A kill drops the task, and its panic is the
 /// actor's.
-pub(super) async fn supervise<F: Future<Output = ()> + Send + 'static>(
+pub(crate) async fn supervise<F: Future<Output = ()> + Send + 'static>(
     supervisor: &Supervisor,
     name: &str,
     task: impl Fn(CancellationToken) -> F + Send + Sync + 'static,

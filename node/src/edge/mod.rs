@@ -9,6 +9,7 @@ mod tests;
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock, Weak};
 
+pub(crate) use actor::supervise;
 use clewdb_actors::supervision::Supervisor;
 use clewdb_protocol::admin::{IssuedToken, Role};
 use clewdb_protocol::net::Transport;
@@ -73,20 +74,20 @@ impl Edge {
         self.end_first_links().await;
         let (transport, handler) = (self.transport.clone(), Arc::clone(&peers));
         let keep_links = move |stop| transport.clone().keep_links(Arc::clone(&handler), stop);
-        actor::supervise(edge, "peer-links", keep_links).await?;
+        supervise(edge, "peer-links", keep_links).await?;
         let transport = self.transport.clone();
         let listen =
             move |stop| transport.clone().listen(Arc::clone(&peers), Arc::clone(&service), stop);
-        actor::supervise(edge, "quic-listener", listen).await
+        supervise(edge, "quic-listener", listen).await
     }
 
-    /// Whether the holder of `token` may, at this moment, do what needs `role`.
-    pub fn authorize(&self, token: &str, role: Role) -> Result<()> {
+    /// Whether the holder of `token` may, at this moment, do what needs `role`. Gives its own role.
+    pub fn authorize(&self, token: &str, role: Role) -> Result<Role> {
         let served = self.served.get();
         let (peers, service) = served
             .and_then(|(peers, service)| peers.upgrade().zip(service.upgrade()))
             .ok_or_else(|| Error::unavailable("the node is starting or stopping; retry later"))?;
-        self.transport.authorize(&*peers, &*service, token, role).map(|_| ())
+        self.transport.authorize(&*peers, &*service, token, role).map(|grant| grant.role)
     }
 
     /// Brings in a new cluster key here and on the named `others`, which must all be up.

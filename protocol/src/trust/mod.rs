@@ -15,4 +15,5 @@ mod token;
 pub(crate) use key::KeyId;
 pub use keyring::Keyring;
 pub use store::{ADMIN_TOKEN_FILE, KEY_FILE, KeyStore};
+pub use tls::provider;
 pub use token::{Grant, Token, TokenId};

@@ -141,8 +141,9 @@ fn roots(authorities: impl IntoIterator<Item = Authority>) -> Arc<RootCertStore>
     Arc::new(authorities.into_iter().map(anchor).collect())
 }
 
+/// The cryptography for all TLS. It is passed explicitly, and never made the process's default.
 #[expect(deprecated, reason = "ring lacks post-quantum key exchange; docs/security.md says so")]
-fn provider() -> Arc<CryptoProvider> {
+pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 

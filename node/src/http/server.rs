@@ -1,0 +1,185 @@
+//! The TCP port and its connections.
+//!
+//! The actor `edge/http-server` owns the connections. A crash ends them; the port stays bound, and
+//! callers that arrive meanwhile wait for the restart.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use clewdb_actors::supervision::Supervisor;
+use clewdb_protocol::{Database, Error, ErrorKind, Result};
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+
+use super::stall::{STALL_LIMIT, Watched};
+use crate::config::{Http, HttpAddr};
+use crate::edge::{self, Edge};
+
+/// How long a connection may take over a request's head, or stay idle between two.
+const HEAD_TIME: Duration = Duration::from_secs(30);
+/// Room for the longest key with every byte escaped.
+const HEAD_BYTES: usize = 128 << 10;
+/// How long requests under way get to finish at shutdown.
+const GRACE: Duration = Duration::from_secs(2);
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// A bound port that is not yet served.
+pub(crate) struct Server {
+    listener: TcpListener,
+    addr: SocketAddr,
+    tls: Option<TlsAcceptor>,
+    settings: Http,
+}
+
+impl Server {
+    /// Binds the port, unless HTTP is off. `listen` is the setting that gave QUIC the address `quic`.
+    pub(crate) async fn bind(
+        settings: Http,
+        listen: &str,
+        quic: SocketAddr,
+    ) -> Result<Option<Self>> {
+        let listener = match &settings.addr {
+            HttpAddr::Off => return Ok(None),
+            HttpAddr::At(addr) => TcpListener::bind(addr).await.map_err(|e| unbound(addr, &e))?,
+            HttpAddr::BesideQuic if !is_safe(&settings, quic) => {
+                tracing::warn!("HTTP is off: {}", unsafe_at(quic));
+                return Ok(None);
+            }
+            HttpAddr::BesideQuic => match TcpListener::bind(quic).await {
+                Err(_) if listen.ends_with(":0") => TcpListener::bind((quic.ip(), 0)).await,
+                bound => bound,
+            }
+            .map_err(|cause| unbound(quic, &cause))?,
+        };
+        let addr = listener.local_addr().map_err(|cause| unbound(quic, &cause))?;
+        if !is_safe(&settings, addr) {
+            return Err(unsafe_at(addr));
+        }
+        let tls = match settings.cert.as_ref().zip(settings.key.as_ref()) {
+            Some((cert, key)) => Some(acceptor(cert, key)?),
+            None => None,
+        };
+        Ok(Some(Self { listener, addr, tls, settings }))
+    }
+
+    pub(crate) fn addr(&self) -> SocketAddr {
+        self.addr
+    }
+
+    pub(crate) async fn start(
+        self,
+        branch: &Supervisor,
+        database: Database,
+        edge: Edge,
+        in_flight_bytes: usize,
+    ) -> Result<()> {
+        let router =
+            super::router(database, edge, self.settings.exposition.clone(), in_flight_bytes);
+        let server = Arc::new(self);
+        let run = move |stop| Arc::clone(&server).run(router.clone(), stop);
+        edge::supervise(branch, "http-server", run).await
+    }
+
+    async fn run(self: Arc<Self>, router: Router, stop: CancellationToken) {
+        let mut connections = JoinSet::new();
+        loop {
+            // Past the limit, callers wait in the system's queue.
+            let room = connections.len() < self.settings.connections;
+            tokio::select! {
+                () = stop.cancelled() => break,
+                Some(_) = connections.join_next() => {}
+                accepted = self.listener.accept(), if room => match accepted {
+                    Ok((stream, _)) => {
+                        connections.spawn(serve(stream, self.tls.clone(), router.clone(), stop.clone()));
+                    }
+                    Err(cause) => {
+                        tracing::warn!(%cause, "cannot accept an HTTP connection");
+                        sleep(ACCEPT_PAUSE).await;
+                    }
+                },
+            }
+        }
+        _ = timeout(GRACE, async { while connections.join_next().await.is_some() {} }).await;
+        connections.shutdown().await;
+    }
+}
+
+async fn serve(
+    stream: TcpStream,
+    tls: Option<TlsAcceptor>,
+    router: Router,
+    stop: CancellationToken,
+) {
+    _ = stream.set_nodelay(true);
+    let stream = Watched::new(stream);
+    let Some(tls) = tls else { return converse(stream, router, stop).await };
+    if let Some(Ok(Ok(stream))) =
+        stop.run_until_cancelled(timeout(STALL_LIMIT, tls.accept(stream))).await
+    {
+        converse(stream, router, stop).await;
+    }
+}
+
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
+    router: Router,
+    stop: CancellationToken,
+) {
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIME).max_buf_size(HEAD_BYTES);
+    let mut connection =
+        pin!(http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)));
+    if stop.run_until_cancelled(connection.as_mut()).await.is_none() {
+        connection.as_mut().graceful_shutdown();
+        _ = connection.await;
+    }
+}
+
+/// Whether tokens sent to `addr` stay off the network, or cross it encrypted.
+fn is_safe(settings: &Http, addr: SocketAddr) -> bool {
+    addr.ip().to_canonical().is_loopback() || settings.cert.is_some() || settings.behind_proxy
+}
+
+fn unsafe_at(addr: SocketAddr) -> Error {
+    Error::invalid(format!(
+        "http on {addr} would send tokens over the network in the clear; set http-cert and \
+         http-key, or http-behind-proxy if a proxy in front provides TLS, or set http to a loopback \
+         address or off"
+    ))
+}
+
+fn unbound(addr: impl std::fmt::Display, cause: &std::io::Error) -> Error {
+    let remedy = "choose another address with --http, or --http off";
+    Error::new(ErrorKind::Io, format!("cannot listen on TCP {addr}: {cause}; {remedy}"))
+}
+
+fn acceptor(cert: &Path, key: &Path) -> Result<TlsAcceptor> {
+    let read = |file| std::fs::read(file).map_err(|cause| Error::io("read", file, &cause));
+    // The parser's own errors quote the file, which may be the secret.
+    let not_pem = |name: &str, file: &Path, what: &str| {
+        Error::invalid(format!("{name}: {} holds no {what} in PEM form", file.display()))
+    };
+    let chain = CertificateDer::pem_slice_iter(&read(cert)?).collect::<Result<Vec<_>, _>>();
+    let chain = chain.ok().filter(|chain| !chain.is_empty());
+    let chain = chain.ok_or_else(|| not_pem("http-cert", cert, "certificate"))?;
+    let secret = PrivateKeyDer::from_pem_slice(&read(key)?);
+    let secret = secret.map_err(|_| not_pem("http-key", key, "unencrypted private key"))?;
+    let config = rustls::ServerConfig::builder_with_provider(clewdb_protocol::trust::provider())
+        .with_safe_default_protocol_versions()
+        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, secret))
+        .map_err(|cause| Error::invalid(format!("http-key does not fit http-cert: {cause}")))?;
+    Ok(Arc::new(config).into())
+}
