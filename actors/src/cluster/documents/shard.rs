@@ -194,14 +194,18 @@ impl Question {
         match self {
             Self::Backlog => true,
             Self::Rank {
-                target: Target::Vector { .. },
+                target: Target::Vector { name, .. },
                 filter: None,
                 exact: false,
                 batched: false,
                 k,
                 ef,
                 ..
-            } => ef.unwrap_or(0).max(*k) <= LIGHT_WORK && local.backlog() <= LIGHT_WORK as u64,
+            } => {
+                local.has_graph(name)
+                    && ef.unwrap_or(0).max(*k) <= LIGHT_WORK
+                    && local.backlog() <= LIGHT_WORK as u64
+            }
             _ => false,
         }
     }
