@@ -97,7 +97,7 @@ impl VectorIndex {
         let outgrown = match &codec.encoding {
             Encoding::Floats => return Ok(None),
             Encoding::Scalar { .. } => trainable,
-            Encoding::Product(books) => books.samples < most_samples && live / 4 >= books.samples,
+            Encoding::Product(books) => trainable && books.samples < most_samples.min(live / 4 + 1),
         };
         if !outgrown {
             if self.unchecked <= live / 4 + 16 {
