@@ -5,6 +5,7 @@ mod cleanup;
 mod crash;
 mod damage;
 mod decoders;
+mod formats;
 mod model;
 mod pressure;
 mod reads;
