@@ -56,6 +56,9 @@ fn documents_are_imported_searched_and_exported() {
     assert_eq!(ids(&["runs", "--vector", "[1, 0]", "--filter", small]), [json!("007")]);
     assert_eq!(server.run(&["export", "shop"]).json(), rows);
 
+    server.run(&["collection", "delete", "shop", "--filter", small]).succeeds();
+    assert_eq!(server.run(&["export", "shop"]).json(), rows[..1]);
+
     assert_eq!(server.run(&["collection", "list"]).succeeds(), "shop\n");
     server.run(&["collection", "drop", "shop"]).succeeds();
     server.run(&["search", "shop", "runs"]).fails(1, "shop");

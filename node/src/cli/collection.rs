@@ -1,4 +1,4 @@
-//! `collection`: creating, listing, showing, indexing and dropping.
+//! `collection`: creating, listing, showing, indexing, thinning and dropping.
 
 use clap::Subcommand;
 use clewdb_protocol::{CollectionInfo, Database, FieldKind, Result};
@@ -32,6 +32,15 @@ pub(super) enum Command {
         #[arg(long, default_value = "keyword")]
         kind: FieldKind,
     },
+    /// Delete the documents that match a filter
+    #[command(
+        after_help = "Example:\n  clewdb collection delete papers --filter '{\"must\": [{\"has_id\": [7]}]}'"
+    )]
+    Delete {
+        name: String,
+        #[arg(long, value_name = "JSON")]
+        filter: String,
+    },
     /// Drop a collection and all its documents
     #[command(after_help = "Example:\n  clewdb collection drop papers")]
     Drop { name: String },
@@ -59,6 +68,10 @@ impl Command {
             Self::Index { name, field, kind } => {
                 db.collection(&name).create_index(&field, kind).await?;
                 done("indexed", &name)
+            }
+            Self::Delete { name, filter } => {
+                db.collection(&name).delete_where(filter.parse()?).await?;
+                done("deleted the matches in", &name)
             }
             Self::Drop { name } => {
                 db.drop_collection(&name).await?;
