@@ -84,6 +84,47 @@ async fn any_flipped_byte_in_the_manifest_or_the_synced_log_is_corruption_that_n
 }
 
 #[tokio::test]
+async fn damage_to_buffered_writes_that_the_last_sync_covered_is_corruption() {
+    let disk = SimulatedDisk::new(1);
+    let rig = Rig::open(large(&disk)).await;
+    for name in ["first", "middle"] {
+        let writes = vec![put(name, format!("the {name} write"))];
+        rig.write_if(writes, Condition::Always).await.unwrap();
+    }
+    rig.write([put("last", "the last write")]).await;
+    let disk = disk.process_killed();
+    let log = files(&disk, ".log").pop().unwrap();
+    for (write, reported) in [("the first", true), ("the middle", true), ("the last", false)] {
+        let disk = disk.copy();
+        flip(&disk, &log, write);
+        assert_eq!(damaged_files(&disk).contains(&log), reported, "{write}");
+    }
+}
+
+#[tokio::test]
+async fn damage_to_a_synced_write_that_only_buffered_ones_follow_is_corruption() {
+    let disk = SimulatedDisk::new(1);
+    let rig = Rig::open(large(&disk)).await;
+    rig.write([put("first", "the synced write")]).await;
+    rig.write_if(vec![put("last", "")], Condition::Always).await.unwrap();
+    let disk = disk.process_killed();
+    let log = files(&disk, ".log").pop().unwrap();
+    flip(&disk, &log, "the synced write");
+    assert_eq!(damaged_files(&disk), [log]);
+}
+
+#[tokio::test]
+async fn damage_to_the_last_write_is_corruption_after_a_shutdown_and_then_a_power_cut() {
+    let (disk, _) = stopped_store().await;
+    let log = files(&disk, ".log").pop().unwrap();
+    for _ in 0..16 {
+        let disk = disk.copy().power_cut();
+        flip(&disk, &log, "the last write");
+        assert_eq!(damaged_files(&disk), [log.as_path()]);
+    }
+}
+
+#[tokio::test]
 async fn damage_at_the_end_of_a_log_that_another_follows_is_corruption() {
     let disk = SimulatedDisk::new(1);
     let rig = Rig::open(large(&disk)).await;

@@ -20,6 +20,8 @@ pub(in crate::storage) struct Log {
     header: LogHeader,
     end: u64,
     synced: u64,
+    /// Where the last frame starts.
+    last: u64,
     /// How much of the file has been written once. Syncing there changes no metadata, and takes
     /// less than half as long.
     prepared: u64,
@@ -37,7 +39,7 @@ impl Log {
         let file = draft.sync(SyncPoint::LogHeader)?.publish()?;
         dir.sync(SyncPoint::LogName)?;
         let (path, frame) = (dir.path_of(name), Vec::new());
-        Ok(Self { file, path, header, end, synced: end, prepared, frame })
+        Ok(Self { file, path, header, end, synced: end, last: end, prepared, frame })
     }
 
     /// Hands `changes` to the operating system as one frame, in one call. Returns its size.
@@ -46,7 +48,7 @@ impl Log {
         let written = self.file.write_at(self.end, &self.frame);
         written.map_err(|cause| failure("write", &self.path, &cause))?;
         let size = self.frame.len() as u64;
-        self.end += size;
+        (self.last, self.end) = (self.end, self.end + size);
         if self.frame.len() >= LARGE_FRAME_BYTES {
             self.frame = Vec::new();
             self.prepared = self.prepared.max(self.end);
@@ -63,7 +65,20 @@ impl Log {
             _ = self.file.write_at(self.end, &vec![0; ahead as usize]);
             self.prepared = self.end + ahead;
         }
-        self.sync_at(SyncPoint::LogFrames)
+        let covers_buffered = self.synced < self.last;
+        self.sync_at(SyncPoint::LogFrames)?;
+        if covers_buffered {
+            self.vouch();
+        }
+        Ok(())
+    }
+
+    /// Says that all frames before the last are synced, in an empty frame that the next one replaces.
+    /// Otherwise damage to any of them would pass for a torn tail, and take all later ones with it.
+    fn vouch(&mut self) {
+        self.header.frame(&mut self.frame, self.end, self.last, &[]);
+        // The writes are durable without it.
+        _ = self.file.write_at(self.end, &self.frame);
     }
 
     /// Syncs the log before the next one starts.
@@ -74,7 +89,8 @@ impl Log {
     /// Syncs the log and says so in an empty frame, so that later damage to any write is reported.
     pub fn close(mut self) -> Result<()> {
         self.sync_at(SyncPoint::LogEnd)?;
-        self.append(&[]).map(drop)
+        self.append(&[])?;
+        self.sync_at(SyncPoint::LogEnd)
     }
 
     fn sync_at(&mut self, why: SyncPoint) -> Result<()> {
