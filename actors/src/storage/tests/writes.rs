@@ -167,6 +167,24 @@ impl Observer for Broken {
     }
 }
 
+struct Undecided;
+
+impl Observer for Undecided {
+    fn committed(&self, _: &[Change]) {}
+
+    fn needs_previous(&self, keyspace: Keyspace) -> bool {
+        keyspace == Keyspace::Meta && std::panic::resume_unwind(Box::new("on purpose"))
+    }
+}
+
+#[tokio::test]
+async fn an_observer_that_panics_partway_through_a_batch_does_not_split_it() {
+    let rig = Rig::open(large(&SimulatedDisk::new(1))).await;
+    rig.db.observe(Arc::new(Undecided));
+    rig.write([put("a", "1"), Write::local(Keyspace::Meta, "m", ""), put("b", "2")]).await;
+    assert_eq!(rig.reopen().await.scan().unwrap().len(), 2);
+}
+
 #[tokio::test]
 async fn observers_hear_what_each_write_replaced_even_if_another_panics() {
     let rig = Rig::open(large(&SimulatedDisk::new(1))).await;

@@ -122,8 +122,9 @@ impl Group {
         let (observers, view) = (engine.observers.lock(), engine.shared.published.view.load());
         for Change { seq, keyspace, key, record, previous: known } in &mut self.changes {
             let probe = Probe::new(*keyspace, key, *seq);
-            if *known == Previous::Unknown && observers.iter().any(|o| o.needs_previous(*keyspace))
-            {
+            // A panic here would leave part of the group in the memtable.
+            let ask = AssertUnwindSafe(|| observers.iter().any(|o| o.needs_previous(*keyspace)));
+            if *known == Previous::Unknown && catch_unwind(ask).unwrap_or(true) {
                 *known = stored(&view, &probe, OnDamage::Fail).map_or(Previous::Unknown, previous);
             }
             view.active.insert(&probe, record.borrowed());
