@@ -34,7 +34,8 @@ pub(in crate::storage) fn restore_between(
         let message = format!("{}; use another backup, or salvage this one", damage.problem);
         return Err(Error::new(ErrorKind::Corruption, message));
     }
-    if survey.manifest.purpose != Purpose::Backup {
+    // Tables are all that is copied. A backup that lost its manifest is salvaged without its mark.
+    if survey.manifest.first_log.is_some() {
         return Err(Error::invalid(format!(
             "{} is a node's own storage and no backup; make one with `clewdb backup`",
             backup.path().display()

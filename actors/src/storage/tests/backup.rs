@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::*;
-use crate::storage::offline::restore_between;
+use crate::storage::offline::{restore_between, salvage_in};
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_backup_of_a_busy_store_is_consistent_and_restores_under_a_new_id() {
@@ -81,6 +81,25 @@ async fn a_damaged_backup_is_named_by_verify_and_refused_by_restore_until_it_is_
     restore(&backup, &restored).unwrap();
     let left = Rig::try_open(&restored, Config::default()).await.unwrap().scan().unwrap().len();
     assert!(left as u64 == report.records && (150..200).contains(&left), "{left}");
+}
+
+#[tokio::test]
+async fn a_backup_whose_manifest_is_damaged_restores_once_it_is_salvaged() {
+    let disk = SimulatedDisk::new(1);
+    let rig = Rig::open(large(&disk)).await;
+    rig.write([put("key", "value")]).await;
+    rig.db.backup("/backup".as_ref(), soon()).await.unwrap();
+    disk.flip_byte("/backup/MANIFEST".as_ref(), 20).unwrap();
+    let (backup, restored) = (directory(&disk, "/backup"), directory(&disk, "/restored"));
+    assert_names(
+        &restore_between(&backup, &restored).unwrap_err(),
+        ErrorKind::Corruption,
+        "salvage",
+    );
+    salvage_in(&backup).unwrap();
+    restore_between(&backup, &restored).unwrap();
+    let copy = Rig::try_open(restored.path(), large(&disk)).await.unwrap();
+    assert_eq!(copy.value("key").unwrap(), "value");
 }
 
 /// Cuts the power at each call of a backup and its restore. Returns the first call at which one
