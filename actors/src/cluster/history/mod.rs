@@ -4,6 +4,7 @@
 //! client, and for two clients beyond their clocks' skew. A quorum read returns a write that is no
 //! earlier in that order than any that was acknowledged, or returned by a read, before it began.
 
+mod agreement;
 mod check;
 #[cfg(test)]
 mod tests;
@@ -15,6 +16,7 @@ use bytes::Bytes;
 use clewdb_protocol::{ErrorKind, Result};
 use parking_lot::Mutex;
 
+pub use agreement::{Disagreement, View, agree};
 pub use check::{Breach, Violation};
 
 /// Names a client whose writes take rising versions, and that makes one call at a time.

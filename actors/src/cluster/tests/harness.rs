@@ -76,11 +76,14 @@ pub enum Reception {
     /// They wait until this changes.
     Stalled,
     Refused,
+    /// A planted bug: writes are stored without comparing versions.
+    Careless,
 }
 
 /// Stands between the network and a node.
 struct Door {
     cluster: Cluster,
+    storage: Storage,
     reception: watch::Sender<[Reception; 4]>,
     received: [AtomicU64; 4],
 }
@@ -99,10 +102,12 @@ impl PeerHandler for Door {
     ) -> BoxFuture<'static, Result<Bytes>> {
         self.received[class as usize].fetch_add(1, Relaxed);
         let (cluster, mut reception) = (self.cluster.clone(), self.reception.subscribe());
+        let storage = self.storage.clone();
         async move {
             let moving = reception.wait_for(|all| all[class as usize] != Reception::Stalled);
             match moving.await.map(|all| all[class as usize]) {
                 Ok(Reception::Open) => {}
+                Ok(Reception::Careless) => super::planted::overwrite(&storage, &message).await?,
                 _ => return Err(Error::unavailable("the test has shut the door")),
             }
             cluster.handle(from, class, message, deadline).await
@@ -311,7 +316,12 @@ impl TestCluster {
         let cluster =
             Cluster::start(root, identity, store, search.clone(), network, config).await?;
         let (reception, received) = Default::default();
-        let door = Arc::new(Door { cluster: cluster.clone(), reception, received });
+        let door = Arc::new(Door {
+            cluster: cluster.clone(),
+            storage: storage.clone(),
+            reception,
+            received,
+        });
         endpoint.serve(&door);
         let node =
             TestNode { id: identity.id, name, cluster, storage, search, tree, endpoint, door };

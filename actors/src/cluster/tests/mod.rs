@@ -7,6 +7,7 @@ pub mod harness;
 mod hints;
 pub mod load;
 mod lone;
+mod planted;
 mod reads;
 mod resilience;
 mod scans;

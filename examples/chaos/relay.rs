@@ -1,0 +1,120 @@
+//! A UDP relay in front of every node, which drops packets on demand and needs no privileges.
+//!
+//! Each node advertises its front at the relay. A node sends from the port that it listens on, which
+//! tells the relay who is speaking. Clients' packets always pass.
+
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::net::UdpSocket;
+use tokio::task::JoinSet;
+
+const LOOPBACK: &str = "127.0.0.1:0";
+const PACKET_BYTES: usize = 9_000;
+/// A front starts afresh once this many sockets have spoken to it. QUIC follows the new path.
+const CALLERS: usize = 128;
+
+#[derive(Default)]
+struct Rules {
+    listening: HashMap<usize, SocketAddr>,
+    cuts: HashSet<(usize, usize)>,
+    loss: f64,
+}
+
+impl Rules {
+    fn node_at(&self, addr: SocketAddr) -> Option<usize> {
+        self.listening.iter().find(|(_, at)| **at == addr).map(|(&node, _)| node)
+    }
+
+    fn passes(&self, from: SocketAddr, to: SocketAddr) -> bool {
+        let link = self.node_at(from).zip(self.node_at(to));
+        link.is_none_or(|link| !self.cuts.contains(&link) && !rand::random_bool(self.loss))
+    }
+}
+
+#[derive(Default)]
+pub struct Relay {
+    rules: Arc<Mutex<Rules>>,
+    fronts: JoinSet<io::Result<()>>,
+}
+
+impl Relay {
+    /// Opens the address that `node` is to advertise.
+    pub async fn open_front(&mut self, node: usize) -> io::Result<SocketAddr> {
+        let front = UdpSocket::bind(LOOPBACK).await?;
+        let addr = front.local_addr()?;
+        self.fronts.spawn(forward(Arc::new(front), node, Arc::clone(&self.rules)));
+        Ok(addr)
+    }
+
+    /// Says where `node` listens now, if anywhere.
+    pub fn route(&self, node: usize, addr: Option<SocketAddr>) {
+        let listening = &mut self.rules.lock().listening;
+        listening.remove(&node);
+        listening.extend(addr.map(|addr| (node, addr)));
+    }
+
+    /// Drops what `from` sends to `to`, and nothing the other way.
+    pub fn cut(&self, from: usize, to: usize) {
+        self.rules.lock().cuts.insert((from, to));
+    }
+
+    pub fn partition(&self, one: &[usize], other: &[usize]) {
+        for &a in one {
+            self.rules.lock().cuts.extend(other.iter().flat_map(|&b| [(a, b), (b, a)]));
+        }
+    }
+
+    /// Drops this part of all packets between nodes.
+    pub fn lose(&self, part: f64) {
+        self.rules.lock().loss = part;
+    }
+
+    pub fn heal(&self) {
+        let mut rules = self.rules.lock();
+        rules.cuts.clear();
+        rules.loss = 0.0;
+    }
+}
+
+/// Gives each caller a socket of its own toward the node, by which the answers find their way back.
+async fn forward(front: Arc<UdpSocket>, node: usize, rules: Arc<Mutex<Rules>>) -> io::Result<()> {
+    let (mut backs, mut returns) = (HashMap::new(), JoinSet::new());
+    let mut packet = vec![0; PACKET_BYTES];
+    loop {
+        let Ok((length, caller)) = front.recv_from(&mut packet).await else { continue };
+        let target = {
+            let rules = rules.lock();
+            rules.listening.get(&node).copied().filter(|&target| rules.passes(caller, target))
+        };
+        let Some(target) = target else { continue };
+        if !backs.contains_key(&caller) {
+            if backs.len() == CALLERS {
+                (backs, returns) = Default::default();
+            }
+            let back = Arc::new(UdpSocket::bind(LOOPBACK).await?);
+            returns.spawn(answer(Arc::clone(&back), Arc::clone(&front), caller, rules.clone()));
+            backs.insert(caller, back);
+        }
+        // A packet that cannot be sent is one more that was lost.
+        _ = backs[&caller].send_to(&packet[..length], target).await;
+    }
+}
+
+async fn answer(
+    back: Arc<UdpSocket>,
+    front: Arc<UdpSocket>,
+    caller: SocketAddr,
+    rules: Arc<Mutex<Rules>>,
+) {
+    let mut packet = vec![0; PACKET_BYTES];
+    loop {
+        let Ok((length, node)) = back.recv_from(&mut packet).await else { continue };
+        if rules.lock().passes(node, caller) {
+            _ = front.send_to(&packet[..length], caller).await;
+        }
+    }
+}
