@@ -14,8 +14,8 @@ use crate::host::Launch;
 use crate::load::{AXIS, Load};
 use crate::{Outcome, ensure, until};
 
-/// Longer than a connection that was given up takes to time out.
-const QUIET: Duration = Duration::from_secs(7);
+/// Time for the nodes to close the clients' connections and drop the collection's indexes.
+const QUIET: Duration = Duration::from_secs(2);
 
 pub async fn run(random: &mut SmallRng, faults: usize) -> Outcome {
     let fleet = Fleet::form(3, Launch::Embedded).await?;
@@ -32,7 +32,7 @@ pub async fn run(random: &mut SmallRng, faults: usize) -> Outcome {
     }
     finish(&fleet, load).await?;
     tokio::time::sleep(QUIET).await;
-    let before = Footprint::measure()?;
+    let before = Footprint::measure(&fleet.relay)?;
 
     println!("Now {faults} kills and panics at random:");
     let load = Load::start(&fleet, "random", random).await?;
@@ -52,7 +52,7 @@ pub async fn run(random: &mut SmallRng, faults: usize) -> Outcome {
     finish(&fleet, load).await?;
 
     let after = until("the nodes held no more than before", async || {
-        let after = Footprint::measure()?;
+        let after = Footprint::measure(&fleet.relay)?;
         ensure(after.is_within(&before), || format!("{before} became {after}")).map(|()| after)
     });
     println!("  Before: {before}.\n  After:  {}.", after.await?);

@@ -77,15 +77,20 @@ impl Fleet {
                 .extend(self.running.keys().map(|&seed| ("seed", self.fronts[seed].to_string())));
         }
         let (host, addr) = launch.start(&name(node), &self.data(node), &settings).await?;
+        self.relay.unmute(node);
         self.relay.route(node, Some(addr));
         self.running.insert(node, (host, addr));
         Ok(())
     }
 
     pub async fn crash(&mut self, node: usize) -> Outcome {
-        // Its peers must hear no farewell.
+        let (host, _) = self.running.remove(&node).ok_or("the node is not running")?;
+        // A dropped node closes its connections, which a crashed one would not have done.
+        if matches!(host, Host::Embedded(_)) {
+            self.relay.mute(node);
+        }
         self.relay.route(node, None);
-        self.running.remove(&node).ok_or("the node is not running")?.0.crash().await
+        host.crash().await
     }
 
     pub fn nodes(&self) -> Vec<usize> {

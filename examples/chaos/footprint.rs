@@ -1,8 +1,10 @@
-//! What this process holds: file descriptors, tasks and heap.
+//! What the nodes in this process hold: file descriptors, tasks and heap.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::fmt;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use crate::relay::Relay;
 
 /// Resident memory would not do: it stays high after a free.
 struct Counting(AtomicUsize);
@@ -40,10 +42,14 @@ pub struct Footprint {
 }
 
 impl Footprint {
-    pub fn measure() -> std::io::Result<Self> {
+    /// Less the relay's sockets and their tasks, which are not the nodes'.
+    pub fn measure(relay: &Relay) -> std::io::Result<Self> {
         Ok(Self {
-            descriptors: std::fs::read_dir("/dev/fd")?.count(),
-            tasks: tokio::runtime::Handle::current().metrics().num_alive_tasks(),
+            descriptors: std::fs::read_dir("/dev/fd")?.count().saturating_sub(relay.sockets()),
+            tasks: tokio::runtime::Handle::current()
+                .metrics()
+                .num_alive_tasks()
+                .saturating_sub(relay.sockets()),
             heap_bytes: HEAP.0.load(Relaxed),
         })
     }

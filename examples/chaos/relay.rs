@@ -6,20 +6,23 @@
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::net::UdpSocket;
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 
 const LOOPBACK: &str = "127.0.0.1:0";
 const PACKET_BYTES: usize = 9_000;
-/// A front starts afresh once this many sockets have spoken to it. QUIC follows the new path.
-const CALLERS: usize = 128;
+/// A caller's way back is closed after more silence than a connection survives.
+const IDLE: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 struct Rules {
     listening: HashMap<usize, SocketAddr>,
+    muted: HashMap<usize, SocketAddr>,
     cuts: HashSet<(usize, usize)>,
     loss: f64,
 }
@@ -30,6 +33,9 @@ impl Rules {
     }
 
     fn passes(&self, from: SocketAddr, to: SocketAddr) -> bool {
+        if self.muted.values().any(|&muted| muted == from) {
+            return false;
+        }
         let link = self.node_at(from).zip(self.node_at(to));
         link.is_none_or(|link| !self.cuts.contains(&link) && !rand::random_bool(self.loss))
     }
@@ -57,6 +63,21 @@ impl Relay {
         listening.extend(addr.map(|addr| (node, addr)));
     }
 
+    /// Drops all that `node` still sends from its present port, until it is [unmuted](Self::unmute).
+    pub fn mute(&self, node: usize) {
+        let Rules { listening, muted, .. } = &mut *self.rules.lock();
+        muted.extend(listening.get(&node).map(|&addr| (node, addr)));
+    }
+
+    pub fn unmute(&self, node: usize) {
+        self.rules.lock().muted.remove(&node);
+    }
+
+    /// How many sockets it has open. Each has one task, which holds the rules.
+    pub fn sockets(&self) -> usize {
+        Arc::strong_count(&self.rules) - 1
+    }
+
     /// Drops what `from` sends to `to`, and nothing the other way.
     pub fn cut(&self, from: usize, to: usize) {
         self.rules.lock().cuts.insert((from, to));
@@ -82,7 +103,7 @@ impl Relay {
 
 /// Gives each caller a socket of its own toward the node, by which the answers find their way back.
 async fn forward(front: Arc<UdpSocket>, node: usize, rules: Arc<Mutex<Rules>>) -> io::Result<()> {
-    let (mut backs, mut returns) = (HashMap::new(), JoinSet::new());
+    let (mut backs, mut returns) = (HashMap::<_, Weak<UdpSocket>>::new(), JoinSet::new());
     let mut packet = vec![0; PACKET_BYTES];
     loop {
         let Ok((length, caller)) = front.recv_from(&mut packet).await else { continue };
@@ -91,16 +112,19 @@ async fn forward(front: Arc<UdpSocket>, node: usize, rules: Arc<Mutex<Rules>>) -
             rules.listening.get(&node).copied().filter(|&target| rules.passes(caller, target))
         };
         let Some(target) = target else { continue };
-        if !backs.contains_key(&caller) {
-            if backs.len() == CALLERS {
-                (backs, returns) = Default::default();
+        let back = match backs.get(&caller).and_then(Weak::upgrade) {
+            Some(back) => back,
+            None => {
+                while returns.try_join_next().is_some() {}
+                backs.retain(|_, back| back.strong_count() > 0);
+                let back = Arc::new(UdpSocket::bind(LOOPBACK).await?);
+                returns.spawn(answer(Arc::clone(&back), Arc::clone(&front), caller, rules.clone()));
+                backs.insert(caller, Arc::downgrade(&back));
+                back
             }
-            let back = Arc::new(UdpSocket::bind(LOOPBACK).await?);
-            returns.spawn(answer(Arc::clone(&back), Arc::clone(&front), caller, rules.clone()));
-            backs.insert(caller, back);
-        }
+        };
         // A packet that cannot be sent is one more that was lost.
-        _ = backs[&caller].send_to(&packet[..length], target).await;
+        _ = back.send_to(&packet[..length], target).await;
     }
 }
 
@@ -111,8 +135,8 @@ async fn answer(
     rules: Arc<Mutex<Rules>>,
 ) {
     let mut packet = vec![0; PACKET_BYTES];
-    loop {
-        let Ok((length, node)) = back.recv_from(&mut packet).await else { continue };
+    while let Ok(received) = timeout(IDLE, back.recv_from(&mut packet)).await {
+        let Ok((length, node)) = received else { continue };
         if rules.lock().passes(node, caller) {
             _ = front.send_to(&packet[..length], caller).await;
         }
