@@ -121,10 +121,12 @@ async fn every_route_but_the_open_ones_refuses_a_missing_expired_revoked_or_too_
                 assert!(method == "get" && anonymous.status != 401, "{request}");
                 continue;
             };
-            // Whatever is not a GET may be open to readers only if it is one of these searches.
+            // Beside GET, readers may have only these searches, and routes that just refuse.
             let searches = ["/points", "/scroll", "/count", "/query", "/query/batch", "/search"];
             let is_search = method == "post" && searches.iter().any(|end| path.ends_with(end));
-            assert!(method == "get" || is_search || needed != "read", "{request}");
+            if method != "get" && !is_search && needed == "read" {
+                assert_eq!(with(&request, &read).await.json()["kind"], "unsupported", "{request}");
+            }
             assert!(
                 method == "get" || !path.starts_with("/admin") || needed == "admin",
                 "{request}"
