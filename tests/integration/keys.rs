@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use clewdb::admin::Liveness;
 use clewdb::{Batch, Consistency, Database, Durability, ErrorKind, Node, Range, Scan, limits};
 
 use crate::rings::{Ring, embedded_and_remote, eventually};
@@ -129,4 +130,22 @@ async fn a_client_sees_no_error_while_three_nodes_restart_in_turn() {
     }
     drop(rounds);
     load.await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_of_a_node_that_takes_the_others_for_dead_still_finds_them() {
+    let mut ring = Ring::with(3, &[("probe-interval", "50ms"), ("suspicion-timeout", "1s")]).await;
+    ring.stop(1).await;
+    ring.stop(2).await;
+    eventually("the first node is on its own", || async {
+        let nodes = ring.node(0).admin().status().await.unwrap().nodes;
+        nodes.iter().filter(|node| node.liveness == Liveness::Dead).count() == 2
+    })
+    .await;
+    let client = ring.client().await;
+
+    ring.stop(0).await;
+    ring.restart(1).await;
+    ring.restart(2).await;
+    eventually("the client writes", || async { client.put("k", "v").await.is_ok() }).await;
 }

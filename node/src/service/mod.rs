@@ -190,7 +190,10 @@ impl Service for Dispatcher {
     fn nodes(&self) -> Vec<String> {
         let membership = self.0.cluster.membership();
         let map = membership.map();
-        let usable = map.voters().filter(|&node| membership.liveness(node) != Liveness::Dead);
-        usable.filter_map(|node| membership.peer(node)).map(|peer| peer.addr.to_string()).collect()
+        // A node that is cut off takes all others for dead, and they are its clients' way out.
+        let mut nodes: Vec<_> = map.voters().collect();
+        nodes.sort_by_cached_key(|&node| membership.liveness(node) == Liveness::Dead);
+        let peers = nodes.into_iter().filter_map(|node| membership.peer(node));
+        peers.map(|peer| peer.addr.to_string()).collect()
     }
 }
