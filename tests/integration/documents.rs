@@ -234,3 +234,23 @@ async fn a_quorum_search_never_returns_what_a_stale_replica_holds() {
     assert_eq!(ids_of(&stale, nearest).await, [200.into(), 299.into(), 201.into()]);
     assert_eq!(stale.count_where(group(1)).await.unwrap(), 150);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_hybrid_search_finds_the_right_ten_of_fifty_far_matches_among_100_000() {
+    let directory = tempfile::tempdir().unwrap();
+    let node = clewdb::Node::open(directory.path()).await.unwrap();
+    let line = VectorSpec::new(1, Metric::L2).graph(4, 8);
+    let schema = Schema::new().named_vector("", line).text("text");
+    let collection = node.create_collection("c", schema).await.unwrap();
+    // The last fifty match, and each is further off and has a longer text than the one before.
+    let document = |id: u64| {
+        let padding = id.saturating_sub(99_949);
+        let text = format!("maze{}", " log".repeat(padding as usize));
+        Document::new(id).vector([id as f32]).field("text", text).field("group", padding.min(1))
+    };
+    collection.upsert((0..100_000).map(document)).await.unwrap();
+    collection.wait_until_indexed().await.unwrap();
+
+    let query = Query::new().text("maze").vector([0.0]).filter(group(1));
+    assert_eq!(ids_of(&collection, query).await, Vec::from_iter((99_950..99_960).map(DocId::from)));
+}
