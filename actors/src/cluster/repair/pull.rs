@@ -194,14 +194,17 @@ impl Pull {
         if deleted.is_empty() { Ok(()) } else { self.site.erase(keyspace, deleted).await }
     }
 
-    /// Returns how many of `records` were news. They are not synced.
+    /// Returns how many of `records` were news.
     async fn apply(&self, keyspace: Keyspace, records: Vec<(Bytes, Record)>) -> Result<u64> {
         if records.is_empty() {
             return Ok(0);
         }
         let origin = if self.purpose == Purpose::Repair { Origin::Repair } else { Origin::Stream };
         let (replica, epoch) = (&self.site.replica, self.map.epoch);
-        let receipt = replica.apply(epoch, origin, keyspace, records, Durability::Buffered, soon());
+        // A read counts on what an owner shows it, so a power cut must not take that back.
+        let serves_reads = self.map.is_voter(self.site.id());
+        let durability = if serves_reads { Durability::Synced } else { Durability::Buffered };
+        let receipt = replica.apply(epoch, origin, keyspace, records, durability, soon());
         let receipt = receipt.await?;
         if !receipt.abstained.is_empty() {
             return Err(site::mending());

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use super::message::{Answer, Ask, Purpose, Traffic};
 use super::pull::Pull;
-use super::site::{Site, soon};
+use super::site::Site;
 use crate::cluster::ring::ClusterMap;
 
 /// How many nodes work at once for one request.
@@ -51,9 +51,6 @@ pub async fn here(site: &Arc<Site>, map: &Arc<ClusterMap>, ask_the_dead: bool) -
             Ok(pulled) => traffic += pulled,
             Err(error) => _ = failure.get_or_insert(error),
         }
-    }
-    if traffic.records > 0 {
-        site.storage.sync(soon()).await?;
     }
     failure.map_or(Ok(traffic), Err)
 }

@@ -3,10 +3,13 @@
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use clewdb_protocol::admin::Liveness;
+use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::peer::Class;
 use clewdb_protocol::{Consistency, ErrorKind};
 
 use super::fixture::*;
+use crate::cluster::repair::message::Purpose;
+use crate::cluster::repair::pull::Pull;
 use crate::cluster::ring::MapChange;
 use crate::cluster::tests::harness::{Reception, deadline, eventually};
 use crate::storage::Keyspace::{Documents, Keys};
@@ -206,4 +209,19 @@ async fn the_largest_keys_and_values_and_partial_updates_are_repaired() {
     plant(&cluster.node(1), Keys, records.clone()).await;
     assert_eq!(repair(&cluster).await.records_repaired, 5);
     until_placed(&cluster, Keys, &[records]).await;
+}
+
+#[tokio::test]
+async fn what_a_read_can_see_of_an_unfinished_round_survives_a_power_cut() {
+    let cluster = cluster_with(2, |config| config.bytes_per_second = 1_000_000).await;
+    let records = stretched(values(0..200, aged(0)), 20);
+    let (source, node) = (cluster.node(0), cluster.node(1));
+    plant(&source, Keys, records.clone()).await;
+    let (site, map) = (&node.cluster.repair().0, node.cluster.membership().map());
+    let pull = Pull::new(site, &map, source.id, &PartitionSet::ALL, Purpose::Repair);
+    assert_eq!(pull.differences().await.unwrap().records, 200);
+
+    cluster.cut_power(1);
+    cluster.restart(1).await;
+    assert_eq!(contents(&cluster.node(1), Keys).len(), records.len());
 }
