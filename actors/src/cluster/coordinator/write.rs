@@ -70,9 +70,53 @@ impl Coordinator {
     pub async fn write(
         &self,
         keyspace: Keyspace,
-        mut records: Vec<(Bytes, Record)>,
+        records: Vec<(Bytes, Record)>,
         options: &Options,
     ) -> Result<()> {
+        self.write_parts(keyspace, records, None, options).await.map(drop)
+    }
+
+    /// Like [`write`](Self::write), for records made from a read that began at `ring_epoch`.
+    ///
+    /// A node that is gaining a partition cannot tell whether a partial update's base has been
+    /// deleted and purged since that read. So once the ring has changed, the bases are read again.
+    pub(in crate::cluster) async fn write_derived(
+        &self,
+        keyspace: Keyspace,
+        mut records: Vec<(Bytes, Record)>,
+        mut ring_epoch: Epoch,
+        options: &Options,
+    ) -> Result<()> {
+        let deadline = deadline_of(options);
+        let rest_of_time =
+            || Options { timeout: deadline.saturating_duration_since(Instant::now()), ..*options };
+        let in_doubt = |error: Error| partly_applied(error.message());
+        let mut attempt =
+            self.write_parts(keyspace, records.clone(), Some(ring_epoch), options).await?;
+        while let Attempt::Stale = attempt {
+            ring_epoch = self.0.membership.map().ring_epoch;
+            let keys = records.iter().map(|(key, _)| key.clone()).collect();
+            let stored = self.versions(keyspace, keys, &rest_of_time()).await.map_err(in_doubt)?;
+            let mut stored = stored.into_iter();
+            records.retain(|(_, record)| {
+                let stored = stored.next().flatten();
+                record.value.is_none()
+                    || stored.is_some_and(|stored| stored.version.base <= record.version.base)
+            });
+            let options = rest_of_time();
+            let again = self.write_parts(keyspace, records.clone(), Some(ring_epoch), &options);
+            attempt = again.await.map_err(in_doubt)?;
+        }
+        Ok(())
+    }
+
+    async fn write_parts(
+        &self,
+        keyspace: Keyspace,
+        mut records: Vec<(Bytes, Record)>,
+        ring_epoch: Option<Epoch>,
+        options: &Options,
+    ) -> Result<Attempt> {
         keep_last_of_each_key(&mut records);
         let level = Level::choose(options.consistency, self.0.config.write_quorum);
         let (deadline, durability, mut first) = (deadline_of(options), options.durability, true);
@@ -81,13 +125,13 @@ impl Coordinator {
             let later = rest.split_off(part_length(&rest));
             let records = std::mem::replace(&mut rest, later);
             let parcel = Parcel { origin: Origin::Client, keyspace, records, durability };
-            match self.replicate(parcel, level, deadline).await {
+            match self.replicate(parcel, level, ring_epoch, deadline).await {
+                Ok(Attempt::Acknowledged) => first = false,
                 Err(error) if !first => return Err(partly_applied(error.message())),
-                outcome => outcome?,
+                outcome => return outcome,
             }
-            first = false;
         }
-        Ok(())
+        Ok(Attempt::Acknowledged)
     }
 
     /// Hands hints to a majority of their records' present owners.
@@ -97,7 +141,9 @@ impl Coordinator {
         records: Vec<(Bytes, Record)>,
         deadline: Instant,
     ) -> Result<()> {
-        self.replicate(hint_parcel(keyspace, records), Level::Majority, deadline).await
+        self.replicate(hint_parcel(keyspace, records), Level::Majority, None, deadline)
+            .await
+            .map(drop)
     }
 
     /// Hands hints to the replica that missed them.
@@ -117,10 +163,20 @@ impl Coordinator {
         }
     }
 
-    async fn replicate(&self, mut parcel: Parcel, level: Level, deadline: Instant) -> Result<()> {
+    /// Follows changes of the ring, unless it is bound to one `ring_epoch`.
+    async fn replicate(
+        &self,
+        mut parcel: Parcel,
+        level: Level,
+        ring_epoch: Option<Epoch>,
+        deadline: Instant,
+    ) -> Result<Attempt> {
         let mut landed = false;
         loop {
             let map = self.0.membership.map();
+            if ring_epoch.is_some_and(|bound| bound != map.ring_epoch) {
+                return Ok(Attempt::Stale);
+            }
             let tally = |(key, _): &(Bytes, Record)| {
                 let owners = map.owners(record::partition(parcel.keyspace, key));
                 Tally::write(owners.current, owners.next.unwrap_or_default(), level)
@@ -145,7 +201,7 @@ impl Coordinator {
                 outcome => {
                     delivery.hinting |= outcome.is_ok();
                     delivery.detach();
-                    return outcome.map(drop);
+                    return outcome;
                 }
             }
         }

@@ -135,6 +135,7 @@ impl Job<'_> {
         while !ids.is_empty() {
             let step = &ids[..ids.len().min(STEP_IDS)];
             let _locked = self.node.locks.lock(step).await;
+            let ring_epoch = self.node.membership.map().ring_epoch;
             let read = self.read_some(step.iter()).await?;
             let clock = self.node.membership.clock();
             read.iter().flatten().try_for_each(|stored| clock.observe(stored.version))?;
@@ -152,7 +153,10 @@ impl Job<'_> {
                 }
             }
             if !records.is_empty() {
-                self.node.coordinator.write(Keyspace::Documents, records, &self.options()).await?;
+                let (coordinator, options) = (&self.node.coordinator, self.options());
+                coordinator
+                    .write_derived(Keyspace::Documents, records, ring_epoch, &options)
+                    .await?;
                 rewrite.begun = true;
             }
         }

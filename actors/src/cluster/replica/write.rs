@@ -125,7 +125,7 @@ impl Replica {
                 }
                 condition = Condition::IfNewerThanReadable;
             }
-            if self.is_wanted(&rules, partition, &key, record.version)? {
+            if self.is_wanted(&rules, partition, &key, &record)? {
                 writes.push(Write { keyspace, key, record });
             }
         }
@@ -138,8 +138,9 @@ impl Replica {
         &Rules { origin, keyspace, map, holdings, floors }: &Rules<'_>,
         partition: PartitionId,
         key: &[u8],
-        version: Version,
+        record: &Record,
     ) -> Result<bool> {
+        let version = record.version;
         if keyspace == Keyspace::Documents && live_collection(map, key).is_none() {
             let dropped = || Error::not_found("the collection has been dropped");
             return if origin == Origin::Client { Err(dropped()) } else { Ok(false) };
@@ -154,7 +155,8 @@ impl Replica {
             Origin::Stream => return Ok(true),
             _ => {}
         }
-        if version.patch == Stamp::ZERO {
+        // A delete by filter has a patch stamp too, on a base of its own that is stored nowhere.
+        if version.patch == Stamp::ZERO || record.value.is_none() {
             return Ok(true);
         }
         // A partial update of something whose delete has been purged would bring it back.
@@ -163,8 +165,9 @@ impl Replica {
             // The base may be yet to be streamed, so its absence says nothing.
             Ok(origin != Origin::Hint)
         } else if purgeable || map.is_lone() {
+            // A stored tombstone is no defence: it may be purged before this write is compared.
             let stored = self.0.storage.header(keyspace, key)?;
-            Ok(stored.is_some_and(|stored| !purgeable || stored.version.base == version.base))
+            Ok(stored.is_some_and(|stored| stored.version.base == version.base))
         } else {
             Ok(true)
         }

@@ -1,13 +1,16 @@
 //! Tombstones go on evidence, and nothing that they deleted comes back.
 
 use clewdb_protocol::peer::Class;
+use clewdb_protocol::request::{CollectionRequest, Options};
 use clewdb_protocol::version::Version;
-use clewdb_protocol::{Consistency, Durability, ErrorKind, Result};
+use clewdb_protocol::{Consistency, Durability, ErrorKind, Filter, Result, Selector};
 
 use super::fixture::*;
+use crate::cluster::documents;
 use crate::cluster::replica::Origin;
-use crate::cluster::tests::harness::{Reception, TestNode, deadline};
-use crate::storage::Keyspace::Keys;
+use crate::cluster::ring::MapChange;
+use crate::cluster::tests::harness::{Reception, TestNode, at, deadline, eventually, name_of};
+use crate::storage::Keyspace::{Documents, Keys};
 
 /// Offers records to one replica, and says how many it took.
 async fn offer(node: &TestNode, origin: Origin, records: Records) -> Result<usize> {
@@ -106,6 +109,43 @@ async fn a_partial_update_of_a_record_below_the_floor_is_stored_and_repaired() {
     assert_eq!(offer(&cluster.node(0), Origin::Client, patch.clone()).await, Ok(1));
     assert_eq!(repair(&cluster).await.records_repaired, 1);
     until_placed(&cluster, Keys, &[patch]).await;
+}
+
+#[tokio::test]
+async fn a_delete_by_filter_takes_documents_that_are_older_than_the_floor() {
+    let cluster = cluster(2).await;
+    let node = cluster.node(0);
+    let papers = documents(create_collection(&cluster).await, 0..10, aged(9));
+    write(&node, Documents, papers, Consistency::All).await;
+    cluster.remove(1).await;
+    assert!(collect(&cluster).await);
+    assert!(settled(&node, 0) > aged(9).time());
+
+    let service = documents::Documents::start(&node.cluster, node.search.clone()).await.unwrap();
+    let delete = CollectionRequest::Delete(Selector::Matching(Filter::range("number", ..4)));
+    service.perform("c".into(), delete, Options::default()).await.unwrap();
+    assert_eq!(contents(&node, Documents).values().filter(|r| r.value.is_some()).count(), 6);
+}
+
+#[tokio::test]
+async fn a_partial_update_read_before_a_purge_revives_nothing_on_a_joining_node() {
+    let cluster = cluster(2).await;
+    let (node, base) = (cluster.node(0), aged(9));
+    load(&cluster, values(0..2, base)).await;
+    let read_under = node.cluster.membership().map().ring_epoch;
+    load(&cluster, tombstones(0..1, aged(8))).await;
+    assert!(collect(&cluster).await);
+    let joiner = cluster.add().await;
+    cluster.change(MapChange::Join(name_of(joiner))).await;
+    let ready = || node.cluster.membership().status().change.is_some_and(|change| change.ready);
+    eventually("the joining node had its data", ready).await;
+
+    let (patches, all) =
+        (values(0..2, Version { patch: aged(0).base, ..base }), at(Consistency::All));
+    node.coordinator().write_derived(Keys, patches.clone(), read_under, &all).await.unwrap();
+    for node in cluster.running() {
+        assert_eq!(Vec::from_iter(contents(&node, Keys)), patches[1..], "on {}", node.name);
+    }
 }
 
 #[tokio::test]
