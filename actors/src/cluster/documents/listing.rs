@@ -50,10 +50,11 @@ impl Job<'_> {
         from: Option<DocId>,
         limit: usize,
     ) -> Result<Listing> {
-        let (copies, limit) = (self.read_quorum(), limit.clamp(1, PAGE_ITEMS));
+        let limit = limit.clamp(1, PAGE_ITEMS);
         let question = Question::Matching { filter: filter.cloned(), from, limit: limit + 1 };
         let mut reports = BTreeMap::<DocId, Vec<Version>>::new();
-        for (_, answer) in self.scatter(partitions, copies, question).await? {
+        let (copies, answers) = self.scatter_to_quorum(partitions, question).await?;
+        for (_, answer) in answers {
             let Answer::Matching(matches) = answer else { return Err(answer.unexpected()) };
             for (id, version) in matches {
                 reports.entry(id).or_default().push(version);
@@ -94,16 +95,17 @@ impl Job<'_> {
     }
 
     pub(super) async fn count(&self, filter: Option<Filter>) -> Result<u64> {
-        let copies = self.read_quorum();
-        if copies == 1 {
-            let answers = self.scatter(&PartitionSet::ALL, 1, Question::Count(filter)).await?;
+        if self.read_quorum() == 1
+            && let question = Question::Count(filter.clone())
+            && let (1, answers) = self.scatter_to_quorum(&PartitionSet::ALL, question).await?
+        {
             return answers.iter().map(|(_, answer)| number(answer)).sum();
         }
 
         let mut first_reports = BTreeMap::<PartitionId, _>::new();
         let mut disputed = PartitionSet::EMPTY;
         let question = Question::Tally(filter.clone());
-        for (partitions, answer) in self.scatter(&PartitionSet::ALL, copies, question).await? {
+        for (partitions, answer) in self.scatter_to_quorum(&PartitionSet::ALL, question).await?.1 {
             let Answer::Tallies(tallies) = answer else { return Err(answer.unexpected()) };
             for partition in partitions.iter() {
                 let tally = tallies.get(&partition).copied().unwrap_or_default();

@@ -36,7 +36,7 @@ impl Job<'_> {
         let question = Question::TextStats { index: index.clone(), text: text.clone() };
         let mut stats = TextStats::default();
         // One copy of each partition, so that each document counts once.
-        for (_, answer) in Box::pin(self.scatter(&PartitionSet::ALL, 1, question)).await? {
+        for (_, answer) in Box::pin(self.scatter(&PartitionSet::ALL, 1, question.into())).await? {
             let Answer::TextStats(part) = answer else { return Err(answer.unexpected()) };
             stats.merge(&part);
         }
@@ -63,13 +63,14 @@ impl Job<'_> {
         depth: usize,
         batched: bool,
     ) -> Result<Vec<Candidate>> {
-        let (copies, mut k) = (self.read_quorum(), depth);
+        let mut k = depth;
         for _ in 0..ROUNDS {
             let (target, stats) = (measure.target.clone(), measure.stats.clone());
             let (filter, ef, exact) = (query.filter.clone(), query.ef, query.exact);
             let question = Question::Rank { target, filter, k, ef, exact, stats, batched };
             let mut lists = Vec::new();
-            for (_, answer) in self.scatter(&PartitionSet::ALL, copies, question).await? {
+            let (copies, answers) = self.scatter_to_quorum(&PartitionSet::ALL, question).await?;
+            for (_, answer) in answers {
                 let Answer::Ranked(list) = answer else { return Err(answer.unexpected()) };
                 lists.push(list);
             }

@@ -92,14 +92,30 @@ impl Round {
 }
 
 impl Job<'_> {
+    /// Asks as many owners of each of `wanted` as the consistency needs, and says how many that is.
+    pub(super) async fn scatter_to_quorum(
+        &self,
+        wanted: &PartitionSet,
+        question: Question,
+    ) -> Result<(usize, Vec<(PartitionSet, Answer)>)> {
+        let question = Arc::new(question);
+        // The asking may show that the ring, and with it the quorum, has grown. N bounds that.
+        loop {
+            let copies = self.read_quorum();
+            let answers = self.scatter(wanted, copies, Arc::clone(&question)).await?;
+            if self.read_quorum() <= copies {
+                return Ok((copies, answers));
+            }
+        }
+    }
+
     /// Asks `copies` owners of each of `wanted`, and returns each answer with its partitions.
     pub(super) async fn scatter(
         &self,
         wanted: &PartitionSet,
         copies: usize,
-        question: Question,
+        question: Arc<Question>,
     ) -> Result<Vec<(PartitionSet, Answer)>> {
-        let question = Arc::new(question);
         for _ in 0..RING_CHANGES {
             let map = self.node.membership.map();
             match self.gather(&map, wanted, copies, &question).await? {
