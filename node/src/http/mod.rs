@@ -10,6 +10,7 @@ mod health;
 mod kv;
 mod openapi;
 mod params;
+mod qdrant;
 mod route;
 mod server;
 mod stall;
@@ -46,7 +47,8 @@ impl FromRef<Api> for Database {
 }
 
 fn routes() -> Vec<Route> {
-    let groups = [health::routes(), kv::routes(), admin::routes(), openapi::routes()];
+    let groups =
+        [health::routes(), kv::routes(), qdrant::routes(), admin::routes(), openapi::routes()];
     groups.into_iter().flatten().collect()
 }
 

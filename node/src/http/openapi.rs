@@ -7,8 +7,8 @@ use utoipa::openapi::path::{OperationBuilder, Parameter, ParameterBuilder, Param
 use utoipa::openapi::request_body::RequestBodyBuilder;
 use utoipa::openapi::security::{ApiKey, ApiKeyValue, Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{
-    ComponentsBuilder, Content, HttpMethod, Info, Object, ObjectBuilder, OpenApi, Paths, Required,
-    ResponseBuilder, SecurityRequirement, Type,
+    ComponentsBuilder, Content, HttpMethod, Info, Object, ObjectBuilder, OpenApi, Paths, Ref,
+    Required, ResponseBuilder, SecurityRequirement, Type,
 };
 
 use super::route::JSON;
@@ -35,6 +35,7 @@ pub(super) fn document(routes: &[Route]) -> Bytes {
     let mut document = OpenApi::new(Info::new("ClewDB", env!("CARGO_PKG_VERSION")), paths);
     let api_key = SecurityScheme::ApiKey(ApiKey::Header(ApiKeyValue::new("api-key")));
     let components = ComponentsBuilder::new()
+        .schemas_from_iter(routes.iter().flat_map(|route| route.schemas.clone()))
         .security_scheme("api-key", api_key)
         .security_scheme("bearer", SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)));
     document.components = Some(components.build());
@@ -49,7 +50,8 @@ fn operation(route: &Route) -> OperationBuilder {
     let in_query = route.queries.iter().map(|(name, about)| parameter(name, Some(about)));
     let body = route.body.map(|(media_type, about)| {
         let body = RequestBodyBuilder::new().description(Some(about));
-        body.content(media_type, Content::default()).build()
+        let schema = route.schemas.first().map(|(name, _)| Ref::from_schema_name(name));
+        body.content(media_type, Content::new(schema)).build()
     });
     let status = ObjectBuilder::new().property("error", string()).required("error");
     let failure = ObjectBuilder::new().property("status", status).property("kind", string());

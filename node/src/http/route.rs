@@ -10,6 +10,8 @@ use axum::middleware::{Next, from_fn};
 use axum::routing::{MethodFilter, MethodRouter, on};
 use clewdb_protocol::admin::Role;
 use clewdb_protocol::limits;
+use utoipa::ToSchema;
+use utoipa::openapi::{RefOr, Schema};
 
 use super::Api;
 use super::guard::{Guard, Rules};
@@ -27,6 +29,8 @@ pub(super) struct Route {
     pub(super) queries: Vec<(&'static str, &'static str)>,
     /// The media type, and a description.
     pub(super) body: Option<(&'static str, &'static str)>,
+    /// The JSON body's schema, then those that it refers to, by name.
+    pub(super) schemas: Vec<(String, RefOr<Schema>)>,
     pub(super) returns: &'static str,
     handler: MethodRouter<Api>,
 }
@@ -43,7 +47,7 @@ macro_rules! constructors {
             let filter = MethodFilter::try_from(method.clone()).expect("a standard method");
             let rules = Rules { role: $role, body_limit: $body_limit };
             let (queries, handler) = (Vec::new(), on(filter, handler));
-            Self { method, path, summary, rules, queries, body: None, returns: JSON, handler }
+            Self { method, path, summary, rules, queries, body: None, schemas: Vec::new(), returns: JSON, handler }
         }
     )*};
 }
@@ -66,6 +70,12 @@ impl Route {
 
     pub(super) fn body(self, media_type: &'static str, description: &'static str) -> Self {
         Self { body: Some((media_type, description)), ..self }
+    }
+
+    pub(super) fn json<T: ToSchema>(mut self) -> Self {
+        self.schemas.push((T::name().into(), T::schema()));
+        T::schemas(&mut self.schemas);
+        self.body(JSON, "As in Qdrant's REST API")
     }
 
     pub(super) fn body_limit(mut self, bytes: usize) -> Self {
