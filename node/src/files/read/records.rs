@@ -1,10 +1,10 @@
-//! Splits a table's text into records of cells.
+//! Reads a table's text as records of cells.
 //!
-//! General CSV parsers accept anything: they let an unclosed quotation mark swallow the rest of the
-//! file, and do not say which cells were quoted. This one reports the first and keeps the second,
-//! since spaces count only inside quotation marks.
+//! `csv_core` does the parsing, and accepts anything. So each quoted cell is checked against the
+//! text that it came from: an unclosed quotation mark must not swallow the rest of the file.
 
 use clewdb_protocol::{Error, Result};
+use csv_core::{ReadFieldResult, ReaderBuilder, Terminator};
 
 use super::text::{Text, too_long};
 use super::{COLUMNS, Place, ROW_BYTES};
@@ -41,7 +41,26 @@ impl Record {
 pub(super) struct Records {
     pub(super) text: Text,
     dialect: Dialect,
+    parser: csv_core::Reader,
+    /// The current line with its line end, and how much of it has been parsed.
     line: Vec<u8>,
+    parsed: usize,
+    /// The bytes in the current record's lines.
+    size: usize,
+    /// Where the parser writes.
+    output: Vec<u8>,
+}
+
+/// A cell as the parser read it.
+#[derive(Default)]
+struct Field {
+    content: Vec<u8>,
+    /// Where its text starts in the current line.
+    start: usize,
+    /// The quotation marks in its text.
+    marks: usize,
+    spans_lines: bool,
+    ends_record: bool,
 }
 
 impl Records {
@@ -49,101 +68,115 @@ impl Records {
     pub(super) fn new(mut text: Text, dialect: Dialect, first: u64) -> Result<Self> {
         let mut line = Vec::new();
         while text.line() < first && text.next_line(&mut line)? {}
-        Ok(Self { text, dialect, line })
+        let parser = ReaderBuilder::new()
+            .delimiter(dialect.delimiter)
+            .quoting(dialect.quotes)
+            .terminator(Terminator::Any(b'\n'))
+            .build();
+        Ok(Self { text, dialect, parser, line, parsed: 0, size: 0, output: Vec::new() })
     }
 
     pub(super) fn next_record(&mut self) -> Result<Option<Record>> {
         loop {
             let mut record = Record { line: self.text.line(), cells: Vec::new(), flaw: None };
-            if !self.text.next_line(&mut self.line)? {
+            self.size = 0;
+            if !self.next_line(record.line)? {
                 return Ok(None);
             }
             if self.is_filler() {
                 continue;
             }
-            self.split(&mut record)?;
+            while self.read_cell(&mut record)? {
+                if record.cells.len() >= COLUMNS {
+                    let cause = format!("over the limit of {COLUMNS} columns");
+                    return Err(Error::invalid(cause).about(Place::Line(record.line)));
+                }
+            }
             if record.filled() > 0 || record.flaw.is_some() {
                 return Ok(Some(record));
             }
         }
     }
 
-    /// A Markdown fence, or the end-of-file mark of DOS.
+    /// Moves to another line of the record that starts on line `first`.
+    fn next_line(&mut self, first: u64) -> Result<bool> {
+        let found = self.text.next_line(&mut self.line)?;
+        self.line.push(b'\n');
+        (self.parsed, self.size) = (0, self.size + self.line.len());
+        if self.size > ROW_BYTES {
+            return Err(too_long(Place::Line(first)));
+        }
+        self.output.resize(self.output.len().max(self.line.len()), 0);
+        Ok(found)
+    }
+
+    /// A blank line, a Markdown fence, or the end-of-file mark of DOS.
     fn is_filler(&self) -> bool {
-        let fence = self.line.strip_prefix(b"```");
-        self.line == b"\x1a" || fence.is_some_and(|rest| rest.iter().all(u8::is_ascii_alphabetic))
+        let line = self.line.trim_ascii_end();
+        let fence = line.strip_prefix(b"```");
+        matches!(line, b"" | b"\x1a")
+            || fence.is_some_and(|rest| rest.iter().all(u8::is_ascii_alphabetic))
     }
 
-    fn split(&mut self, record: &mut Record) -> Result<()> {
-        let delimiter = self.dialect.delimiter;
-        let (mut at, mut size) = (0, self.line.len());
+    /// Adds the next cell to `record`, and says whether another follows.
+    fn read_cell(&mut self, record: &mut Record) -> Result<bool> {
+        let Dialect { delimiter, quotes } = self.dialect;
+        // Spaces count only inside quotation marks, which the parser sees only at a cell's start.
+        let is_padding = |&&byte: &&u8| byte == b' ' && byte != delimiter;
+        self.parsed += self.line[self.parsed..].iter().take_while(is_padding).count();
+        let is_quoted = quotes && self.line.get(self.parsed) == Some(&b'"');
+
+        let Field { mut content, start, marks, spans_lines, ends_record } =
+            self.read_field(record.line)?;
+        let written = self.line[start..self.parsed].split_last().map_or(&[][..], |(_, text)| text);
+        let padding = written.iter().rev().take_while(is_padding).count();
+        let is_enclosed = || {
+            written[..written.len() - padding].ends_with(b"\"")
+                && marks == 2 + 2 * count_marks(&content)
+        };
+        if !is_quoted {
+            record.cells.push(content.trim_ascii().to_vec());
+        } else if is_enclosed() {
+            content.truncate(content.len().saturating_sub(padding));
+            record.cells.push(content);
+        } else if spans_lines {
+            // Whole rows may have been swallowed, so skipping this one would lose them.
+            return Err(unclosed(record.line));
+        } else if delimiter == b'\t' {
+            // Most writers of TSV never quote, so there a cell may well start with a mark.
+            let cells = written.split(|&byte| byte == delimiter);
+            record.cells.extend(cells.map(|cell| cell.trim_ascii().to_vec()));
+        } else {
+            let cause = "text follows a closing quotation mark";
+            record.flaw = Some(Error::invalid(format!("{cause}; {QUOTE_REMEDY}")));
+            record.cells.push(content);
+        }
+        Ok(!ends_record)
+    }
+
+    /// Feeds the parser until it has a cell, on whichever line that ends.
+    fn read_field(&mut self, first: u64) -> Result<Field> {
+        let mut field = Field::default();
         loop {
-            let (start, size_before) = (self.past_spaces(at), size);
-            let mut cell = None;
-            if self.dialect.quotes && self.line.get(start) == Some(&b'"') {
-                let (quoted, end) = self.quoted(start + 1, record.line, &mut size)?;
-                let end = self.past_spaces(end);
-                if self.line.get(end).is_none_or(|&byte| byte == delimiter) {
-                    (cell, at) = (Some(quoted), end);
-                } else if size != size_before {
-                    // Whole rows may have been swallowed, so skipping this one would lose them.
-                    return Err(unclosed(record.line));
-                } else if delimiter != b'\t' {
-                    // Most writers of TSV never quote, so there a cell may well start with one.
-                    let cause = "text follows a closing quotation mark";
-                    record.flaw = Some(Error::invalid(format!("{cause}; {QUOTE_REMEDY}")));
+            let input = &self.line[self.parsed..];
+            let (outcome, read, written) = self.parser.read_field(input, &mut self.output);
+            field.content.extend_from_slice(&self.output[..written]);
+            field.marks += count_marks(&input[..read]);
+            (field.start, self.parsed) = (self.parsed, self.parsed + read);
+            match outcome {
+                ReadFieldResult::Field { record_end } => {
+                    return Ok(Field { ends_record: record_end, ..field });
                 }
+                // The output has room for a line, so only an open quotation mark leads here.
+                _ if self.next_line(first)? => field.spans_lines = true,
+                _ => return Err(unclosed(first)),
             }
-            record.cells.push(cell.unwrap_or_else(|| {
-                let rest = &self.line[at..];
-                let bare = rest.split(|&byte| byte == delimiter).next().unwrap_or_default();
-                at += bare.len();
-                bare.trim_ascii().to_vec()
-            }));
-            if at >= self.line.len() {
-                return Ok(());
-            }
-            if record.cells.len() == COLUMNS {
-                let place = Place::Line(record.line);
-                return Err(Error::invalid(format!(
-                    "{place}: over the limit of {COLUMNS} columns"
-                )));
-            }
-            at += 1;
         }
     }
+}
 
-    /// Reads from `at` to the closing quotation mark, on whichever line that is.
-    fn quoted(&mut self, mut at: usize, line: u64, size: &mut usize) -> Result<(Vec<u8>, usize)> {
-        let mut cell = Vec::new();
-        loop {
-            let rest = &self.line[at..];
-            let Some(length) = rest.iter().position(|&byte| byte == b'"') else {
-                cell.extend_from_slice(rest);
-                cell.push(b'\n');
-                if !self.text.next_line(&mut self.line)? {
-                    return Err(unclosed(line));
-                }
-                (at, *size) = (0, *size + self.line.len() + 1);
-                if *size > ROW_BYTES {
-                    return Err(too_long(Place::Line(line)));
-                }
-                continue;
-            };
-            cell.extend_from_slice(&rest[..length]);
-            at += length + 1;
-            if self.line.get(at) != Some(&b'"') {
-                return Ok((cell, at));
-            }
-            cell.push(b'"');
-            at += 1;
-        }
-    }
-
-    fn past_spaces(&self, at: usize) -> usize {
-        let is_padding = |&&byte: &&u8| byte == b' ' && byte != self.dialect.delimiter;
-        at + self.line[at..].iter().take_while(is_padding).count()
-    }
+fn count_marks(text: &[u8]) -> usize {
+    text.iter().filter(|&&byte| byte == b'"').count()
 }
 
 fn unclosed(line: u64) -> Error {

@@ -118,6 +118,7 @@ async fn a_bad_row_is_reported_with_its_line_or_skipped_and_counted() {
         ("3,c,1,extra", "4 cells"),
         ("3,c", "2 cells"),
         ("3,\"c\"d,1", "quotation mark"),
+        ("3,\"c\"d\"\",1", "quotation mark"),
         ("9.00720E+15,c,1", "rounded"),
         ("Total,,3", "totals"),
     ] {

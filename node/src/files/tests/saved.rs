@@ -152,6 +152,13 @@ async fn odd_tables_lose_nothing() {
 }
 
 #[tokio::test]
+async fn spaces_count_only_inside_quotation_marks() {
+    let csv = "id,a,b\n1,  \" x, \"\"y\"\" \"  , z \n2,\"two\n\nlines\" ,\"\"\"\"\n";
+    let expected = json!([{"a": " x, \"y\" ", "b": "z"}, {"a": "two\n\nlines", "b": "\""}]);
+    assert_eq!(payloads(imported("a.csv", csv, "").await), expected);
+}
+
+#[tokio::test]
 async fn text_fields_are_found_by_any_spelling_or_by_path() {
     let bench = Bench::new();
     let json = r#"{"id":1,"Title":"a","a.b":"b","rooms":[{"name":"c"}]}"#;
