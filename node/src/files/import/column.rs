@@ -1,6 +1,7 @@
 //! The type of a table's column. It follows from all of its cells, so that a filter means the same
 //! for every row; a column that is not wholly of one type stays text.
 
+use chrono::NaiveDate;
 use clewdb_protocol::{Error, Result};
 use serde::de::IgnoredAny;
 use serde_json::Value;
@@ -142,6 +143,12 @@ impl Column {
         })
     }
 
+    /// Why ids that are whole numbers, written as pandas writes floats, are stored as text.
+    pub fn remark_on_ids(&self) -> Option<String> {
+        let Example(place, id) = self.with_point.as_ref().filter(|_| self.wholes == self.cells)?;
+        Some(format!("{place} has the id {id}, which is stored as text; for a number, drop the .0"))
+    }
+
     fn fits(&self, mark: Decimal) -> bool {
         let numbers = if mark == Decimal::Point { self.point_numbers } else { self.comma_numbers };
         self.cells > 0 && numbers == self.cells
@@ -159,10 +166,16 @@ fn is_amount(text: &str) -> bool {
 }
 
 fn is_local_date(text: &str) -> bool {
+    const LONGEST: usize = "September 30, 2024".len();
+    const NAMED_MONTHS: [&str; 3] = ["%d %B %Y", "%d-%B-%Y", "%B %d, %Y"];
+    if text.len() > LONGEST {
+        return false;
+    }
     let parts: Vec<_> = text.split(['/', '.']).take(4).collect();
-    parts.len() == 3
+    let is_numeric = parts.len() == 3
         && parts.iter().all(|part| part.parse::<u16>().is_ok())
-        && (parts[0].len() == 4 || parts[2].len() == 4)
+        && (parts[0].len() == 4 || parts[2].len() == 4);
+    is_numeric || NAMED_MONTHS.iter().any(|form| NaiveDate::parse_from_str(text, form).is_ok())
 }
 
 fn truth(text: &str) -> Option<bool> {

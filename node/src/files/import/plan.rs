@@ -117,6 +117,8 @@ impl Plan {
         let mut untyped: Vec<String> = named.collect::<Result<_>>()?;
         untyped.extend(self.text.iter().chain(&self.vector_field).cloned());
         untyped.extend(self.ids.field().map(str::to_owned));
+        let ids = self.ids.field().and_then(|name| survey.fields.get(name));
+        notes.extend(ids.and_then(|field| field.column.remark_on_ids()));
         untyped.extend(target.string_fields().cloned());
         let columns = survey.fields.iter().filter(|(name, _)| !untyped.contains(name));
         let mut marks = columns.clone().filter_map(|(_, field)| field.column.evident_mark());

@@ -159,6 +159,15 @@ async fn spaces_count_only_inside_quotation_marks() {
 }
 
 #[tokio::test]
+async fn ids_and_dates_that_stay_text_are_pointed_out() {
+    let notes = async |csv| Bench::new().import("a.csv", csv, "").await.unwrap().notes.join("\n");
+    assert!(notes("id,a\n1.0,x\n2.0,y\n").await.contains("line 2 has the id \"1.0\""));
+    assert_eq!(notes("id,a\n1.0,x\n1.1,y\n").await, "");
+    let dates = notes("id,a\n1,2 Nov 2024\n2,\"March 14, 2024\"\n3,14-Mar-24\n").await;
+    assert!(dates.contains("not as numbers or dates: line 2"), "{dates}");
+}
+
+#[tokio::test]
 async fn text_fields_are_found_by_any_spelling_or_by_path() {
     let bench = Bench::new();
     let json = r#"{"id":1,"Title":"a","a.b":"b","rooms":[{"name":"c"}]}"#;
