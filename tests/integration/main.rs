@@ -8,6 +8,7 @@ mod command_line;
 mod crashes;
 mod documents;
 mod keys;
+mod operations;
 mod processes;
 mod public_data;
 mod refusals;

@@ -66,6 +66,7 @@ pub struct Server {
     pub name: String,
     pub data: PathBuf,
     pub addr: String,
+    pub http: String,
     pub token: String,
     flags: Vec<String>,
     child: Child,
@@ -75,9 +76,17 @@ impl Server {
     /// Starts a node that keeps its data in `root/name`.
     pub fn start(root: &Path, name: &str, flags: &[&str]) -> Self {
         let (data, flags) = (root.join(name), flags.iter().map(|flag| flag.to_string()).collect());
-        let (child, addr) = launch(&data, name, "127.0.0.1:0", &flags);
+        let (child, [addr, http]) = launch(&data, name, "127.0.0.1:0", &flags);
         let token = std::fs::read_to_string(data.join("admin.token")).unwrap_or_default();
-        Self { name: name.to_owned(), data, addr, token: token.trim().to_owned(), flags, child }
+        Self {
+            name: name.to_owned(),
+            data,
+            addr,
+            http,
+            token: token.trim().to_owned(),
+            flags,
+            child,
+        }
     }
 
     /// Starts a node that knows this one's cluster and owns nothing yet.
@@ -100,7 +109,7 @@ impl Server {
     }
 
     pub fn restart(&mut self) {
-        self.child = launch(&self.data, &self.name, &self.addr, &self.flags).0;
+        (self.child, [_, self.http]) = launch(&self.data, &self.name, &self.addr, &self.flags);
     }
 
     pub fn command(&self, args: &[&str]) -> Command {
@@ -124,7 +133,7 @@ impl Drop for Server {
     }
 }
 
-fn launch(data: &Path, name: &str, listen: &str, flags: &Vec<String>) -> (Child, String) {
+fn launch(data: &Path, name: &str, listen: &str, flags: &Vec<String>) -> (Child, [String; 2]) {
     let mut command = program();
     command.args(["serve", "--stop-with-stdin", "--name", name, "--listen", listen]);
     command.args(["--http", "127.0.0.1:0"]).args(flags).arg("--data").arg(data);
@@ -134,7 +143,8 @@ fn launch(data: &Path, name: &str, listen: &str, flags: &Vec<String>) -> (Child,
     std::thread::spawn(move || sender.send(BufReader::new(stdout).lines().next()));
     let line = first_line.recv_timeout(PATIENCE).unwrap().expect("the node did not start").unwrap();
     assert!(line.starts_with("ready "), "{line}");
-    (child, line.split(' ').find_map(|word| word.strip_prefix("addr=")).unwrap().to_owned())
+    let field = |name| line.split(' ').find_map(|word| word.strip_prefix(name));
+    (child, [field("addr=").unwrap(), field("http=").unwrap_or_default()].map(str::to_owned))
 }
 
 pub fn lone() -> (TempDir, Server) {

@@ -4,6 +4,7 @@
 //! OpenAPI document are all made from that one list, so none can be served unguarded or undescribed.
 
 mod admin;
+mod console;
 mod failure;
 mod guard;
 mod health;
@@ -47,9 +48,8 @@ impl FromRef<Api> for Database {
 }
 
 fn routes() -> Vec<Route> {
-    let groups =
-        [health::routes(), kv::routes(), qdrant::routes(), admin::routes(), openapi::routes()];
-    groups.into_iter().flatten().collect()
+    let groups = [health::routes, kv::routes, qdrant::routes, admin::routes, console::routes];
+    groups.into_iter().flat_map(|group| group()).chain(openapi::routes()).collect()
 }
 
 fn router(

@@ -12,7 +12,8 @@ use super::job::Job;
 use super::ranking::Measure;
 use crate::search::record;
 
-const FUSION_CONSTANT: f64 = 60.0;
+/// In a fused search, a hit earns `weight / (FUSION_CONSTANT + rank)` from each ranking.
+pub const FUSION_CONSTANT: f64 = 60.0;
 /// Fusion looks at least this far down each ranking.
 const FUSION_DEPTH: usize = 100;
 /// How many queries of a batch are under way at a time.
