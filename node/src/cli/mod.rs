@@ -4,6 +4,7 @@
 //! success, 1 for a failure or a missing key, and 2 for a usage error.
 
 mod actors;
+mod bench;
 mod cluster;
 mod collection;
 mod connection;
@@ -106,6 +107,11 @@ enum Command {
     #[command(after_help = "Example:\n  clewdb storage status")]
     Storage(Remote<Nested<storage::Command>>),
 
+    /// Measure a cluster under a YCSB-style load, on keys of its own that it deletes afterwards
+    #[command(after_help = "Examples:\n  clewdb bench --workload b --duration 5s\n  \
+        clewdb bench --rate 2000")]
+    Bench(Remote<bench::Bench>),
+
     /// Write a consistent backup of a running node, on the node's own machine
     #[command(after_help = "Example:\n  clewdb backup ./backup")]
     Backup(Remote<storage::Backup>),
@@ -174,6 +180,7 @@ impl Command {
             Self::Actors(actors) => remote!(actors.args),
             Self::Token(token) => remote!(token.args.command),
             Self::Storage(storage) => remote!(storage.args.command),
+            Self::Bench(bench) => remote!(bench.args),
             Self::Backup(backup) => remote!(backup.args),
             Self::Restore(restore) => restore.run(),
             Self::Verify(stopped) => stopped.verify(),

@@ -22,6 +22,7 @@ mod vector;
 pub use export::ExportArgs;
 pub use import::ImportArgs;
 pub use keys::{ExportKeysArgs, ImportKeysArgs, entry_line};
+pub use load::Progress;
 pub use queries::{FileQuery, QueryFiles};
 pub use schema_args::SchemaArgs;
 pub use stdout::Stdout;

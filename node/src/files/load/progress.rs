@@ -26,6 +26,19 @@ impl Progress {
         Self::new(stage, None, "{msg} {spinner} {elapsed}")
     }
 
+    /// Fills up as `duration` passes.
+    pub fn timed(stage: &'static str, duration: Duration) -> Self {
+        let progress = Self::new(stage, Some(1000), "{msg} {wide_bar} {elapsed}");
+        let bar = progress.0.downgrade();
+        tokio::spawn(async move {
+            while let Some(bar) = bar.upgrade().filter(|bar| !bar.is_finished()) {
+                bar.set_position((1000.0 * bar.elapsed().div_duration_f64(duration)) as u64);
+                tokio::time::sleep(TICK).await;
+            }
+        });
+        progress
+    }
+
     pub fn advance(&self, rows: u64) {
         self.0.inc(rows);
     }
