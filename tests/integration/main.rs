@@ -4,6 +4,7 @@
 #![expect(clippy::unwrap_used, reason = "a failed step of a test's set-up fails the test")]
 
 mod backup;
+mod bench;
 mod command_line;
 mod crashes;
 mod documents;
@@ -12,5 +13,6 @@ mod operations;
 mod processes;
 mod public_data;
 mod refusals;
+mod released;
 mod rings;
 mod transactions;
