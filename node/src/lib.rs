@@ -48,7 +48,7 @@ pub use clewdb_protocol::{
     AliasChange, Batch, Bytes, Client, Collection, CollectionInfo, Consistency, Contribution,
     Database, DocId, Document, Documents, Durability, Entry, Error, ErrorKind, FieldKind, Filter,
     Hit, Language, Metric, Patch, Payload, Quantization, Query, Range, Result, Scan, Schema,
-    Selector, Snapshot, TextSpec, ToAddrs, Transaction, VectorSpec, Vectors, admin, filter, limits,
+    Selector, Snapshot, TextSpec, ToAddrs, Transaction, VectorSpec, Vectors, admin, limits,
 };
 pub use config::Config;
 pub use node::Node;

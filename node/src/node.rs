@@ -16,6 +16,24 @@ use crate::startup::{self, Running};
 ///
 /// Dropping it stops the node as a crash would: no acknowledged write is lost, but the next start
 /// has a log to replay and indexes to catch up. Prefer [`shutdown`](Self::shutdown).
+///
+/// ```
+/// use clewdb::{ErrorKind, Node};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let directory = tempfile::tempdir()?;
+/// let db = Node::open(directory.path()).await?;
+/// let (before, mut booking) = (db.snapshot().await?, db.transaction().await?);
+/// booking.put("seat:12", "Ada");
+/// db.put("seat:12", "Grace").await?;
+///
+/// assert_eq!(booking.commit().await.unwrap_err().kind(), ErrorKind::Conflict);
+/// assert_eq!(before.get("seat:12").await?, None);
+/// db.shutdown().await?;
+/// # Ok(())
+/// # }
+/// ```
 pub struct Node {
     database: Database,
     backend: Arc<Embedded>,

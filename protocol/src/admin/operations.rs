@@ -19,6 +19,14 @@ const POLL_INTERVAL: Duration = Duration::from_millis(50);
 ///
 /// Actors, storage and backups are those of one node: the embedded one, or the first that a client
 /// connected to. Dropping one of these futures stops the waiting, not the work.
+///
+/// ```no_run
+/// # async fn example(db: clewdb_protocol::Database) -> clewdb_protocol::Result<()> {
+/// db.admin().join("b").await?;
+/// db.admin().activate("b", |change| println!("{:.0}%", 100.0 * change.progress)).await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 pub struct Admin {
     pub(crate) database: Database,

@@ -16,6 +16,20 @@ const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// A collection of documents. It has the consistency, durability and timeout of the [`Database`]
 /// handle that made it.
+///
+/// ```no_run
+/// # async fn example(db: clewdb_protocol::Database) -> clewdb_protocol::Result<()> {
+/// use clewdb_protocol::{Document, Filter, Query};
+///
+/// let papers = db.collection("papers");
+/// papers.upsert([Document::new(1).vector([0.9, 0.1]).field("year", 1996)]).await?;
+/// let query = Query::new().vector([1.0, 0.0]).filter(Filter::range("year", ..2000));
+/// for hit in papers.search(query).await? {
+///     println!("{} scores {}", hit.id, hit.score);
+/// }
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 pub struct Collection {
     database: Database,

@@ -41,6 +41,16 @@ pub trait Backend: Send + Sync + 'static {
 ///
 /// Dropping any of these futures leaves the database consistent. A dropped write may still be
 /// applied.
+///
+/// ```no_run
+/// # async fn example(db: clewdb_protocol::Database) -> clewdb_protocol::Result<()> {
+/// use clewdb_protocol::Consistency;
+///
+/// db.put_many([("user:1", "Ada"), ("user:2", "Grace")]).await?;
+/// let perhaps_stale = db.with_consistency(Consistency::One).get("user:1").await?;
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct Database {
     backend: Arc<dyn Backend>,

@@ -12,6 +12,16 @@ use crate::{Database, Entry, Mutation, Range, Snapshot};
 ///
 /// On a lone node it reads one snapshot, taken at the first poll. In a larger ring each page is
 /// read at the handle's consistency, so writes made during the scan may or may not show.
+///
+/// ```no_run
+/// # async fn example(db: clewdb_protocol::Database) -> clewdb_protocol::Result<()> {
+/// let mut newest = db.scan(clewdb_protocol::Range::prefix("event:")).reverse().limit(10);
+/// while let Some(entry) = newest.next().await {
+///     println!("{:?}", entry?.value);
+/// }
+/// # Ok(())
+/// # }
+/// ```
 #[must_use = "a scan reads nothing until it is polled"]
 pub struct Scan {
     pages: Pages<Cursor>,

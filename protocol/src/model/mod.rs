@@ -2,6 +2,7 @@
 
 mod batch;
 mod document;
+#[doc(hidden)]
 pub mod filter;
 mod id;
 mod language;

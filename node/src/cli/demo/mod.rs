@@ -172,5 +172,7 @@ fn explain_access(root: &Path, nodes: &[Process]) -> Result<()> {
          '{program}' cluster status\n\
          '{program}' get user:1\n\
          '{program}' search {COLLECTION} 'ball of thread'\n"
-    ))
+    ))?;
+    let http = nodes.iter().find_map(|node| node.http.as_ref());
+    http.map_or(Ok(()), |http| say(format_args!("That token signs in at http://{http}/console")))
 }

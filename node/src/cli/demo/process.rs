@@ -15,6 +15,8 @@ pub(super) struct Process {
     pub(super) name: &'static str,
     pub(super) data: PathBuf,
     pub(super) addr: String,
+    /// The address of its HTTP server, if this build has one.
+    pub(super) http: Option<String>,
     child: Child,
 }
 
@@ -43,13 +45,13 @@ impl Process {
 
         let mut child = command.spawn().map_err(|cause| Error::io("start", &program, &cause))?;
         let stdout = child.stdout.take();
-        let mut process = Self { name, data, addr: String::new(), child };
+        let mut process = Self { name, data, addr: String::new(), http: None, child };
         let ready = tokio::task::spawn_blocking(|| BufReader::new(stdout?).lines().next()?.ok());
         let ready = tokio::time::timeout(START_TIMEOUT, ready).await.ok().and_then(|r| r.ok()?);
-        let addr =
-            ready.as_deref().and_then(|line| line.split(' ').find_map(|w| w.strip_prefix("addr=")));
+        let field = |name: &str| ready.as_deref()?.split(' ').find_map(|it| it.strip_prefix(name));
         let silent = || Error::unavailable(format!("the demo's node {name} did not start"));
-        process.addr = addr.ok_or_else(silent)?.to_owned();
+        process.addr = field("addr=").ok_or_else(silent)?.to_owned();
+        process.http = field("http=").filter(|&http| http != "off").map(str::to_owned);
         Ok(process)
     }
 
