@@ -46,11 +46,11 @@ export function mount(root, { role }) {
 
 function row(actor, kill) {
   const { path, state, supervisor, queued, restarts, trouble, last_failure } = actor;
-  const steps = path.split("/");
+  const [branch, ...rest] = path.split("/");
   const failure = () => [trouble && el("p.warn", trouble), last_failure && el("p.hint", last_failure)];
   const cells = [
-    el("div.actor", { style: `--depth: ${steps.length - 1}`, title: path },
-      el("span", steps.at(-1)), el("div.narrow", failure())),
+    el("div.actor", { style: `--depth: ${rest.length > 0 ? 1 : 0}`, title: path },
+      el("span", rest.join("/") || branch), el("div.narrow", failure())),
     badge(state, trouble ? "warn" : TONES[state] ?? "plain"),
     !supervisor && tally(queued),
     tally(restarts),

@@ -67,6 +67,7 @@ def test_a_reader_cannot_kill_and_leaves_when_revoked(page, node):
 
 def test_a_killed_actor_restarts_and_the_keyboard_keeps_its_place(admin):
     visit(admin, "Actors")
+    expect(admin.get_by_text("notes/hnsw-index")).to_be_visible()
     cells = admin.locator('[data-key="storage/compactor"] td')
     expect(cells.nth(3)).to_have_text("0")
     kill = button(admin, "Kill storage/compactor")
