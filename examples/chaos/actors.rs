@@ -12,13 +12,14 @@ use crate::fleet::{Fleet, name};
 use crate::footprint::Footprint;
 use crate::host::Launch;
 use crate::load::{AXIS, Load};
+use crate::network::Network;
 use crate::{Outcome, ensure, until};
 
 /// Time for the nodes to close the clients' connections and drop the collection's indexes.
 const QUIET: Duration = Duration::from_secs(2);
 
 pub async fn run(random: &mut SmallRng, faults: usize) -> Outcome {
-    let fleet = Fleet::form(3, Launch::Embedded).await?;
+    let fleet = Fleet::form(3, Launch::Embedded, Network::relay()).await?;
 
     println!("Each actor is killed and then made to panic, while clients write and read:");
     let load = Load::start(&fleet, "turns", random).await?;
@@ -32,7 +33,7 @@ pub async fn run(random: &mut SmallRng, faults: usize) -> Outcome {
     }
     finish(&fleet, load).await?;
     tokio::time::sleep(QUIET).await;
-    let before = Footprint::measure(&fleet.relay)?;
+    let before = Footprint::measure(&fleet.network)?;
 
     println!("Now {faults} kills and panics at random:");
     let load = Load::start(&fleet, "random", random).await?;
@@ -52,7 +53,7 @@ pub async fn run(random: &mut SmallRng, faults: usize) -> Outcome {
     finish(&fleet, load).await?;
 
     let after = until("the nodes held no more than before", async || {
-        let after = Footprint::measure(&fleet.relay)?;
+        let after = Footprint::measure(&fleet.network)?;
         ensure(after.is_within(&before), || format!("{before} became {after}")).map(|()| after)
     });
     println!("  Before: {before}.\n  After:  {}.", after.await?);

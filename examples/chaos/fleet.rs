@@ -12,7 +12,7 @@ use rand::seq::SliceRandom;
 use tempfile::TempDir;
 
 use crate::host::{Host, Launch};
-use crate::relay::Relay;
+use crate::network::Network;
 use crate::{Outcome, ensure, until};
 
 /// Small and quick, so that a short run meets flushes, repairs and the collection of tombstones.
@@ -27,7 +27,7 @@ const SETTINGS: [(&str, &str); 6] = [
 
 pub struct Fleet {
     running: BTreeMap<usize, (Host, SocketAddr)>,
-    pub relay: Relay,
+    pub network: Network,
     pub launch: Launch,
     /// What each node that there has ever been advertises.
     fronts: Vec<SocketAddr>,
@@ -41,9 +41,9 @@ pub fn name(node: usize) -> String {
 
 impl Fleet {
     /// A ring of `size` nodes.
-    pub async fn form(size: usize, launch: Launch) -> Outcome<Self> {
-        let (running, relay, fronts, token) = Default::default();
-        let mut fleet = Self { running, relay, launch, fronts, token, root: TempDir::new()? };
+    pub async fn form(size: usize, launch: Launch, network: Network) -> Outcome<Self> {
+        let (running, fronts, token) = Default::default();
+        let mut fleet = Self { running, network, launch, fronts, token, root: TempDir::new()? };
         let founder = fleet.add().await?;
         fleet.token = std::fs::read_to_string(fleet.data(founder).join("admin.token"))?;
         fleet.token.truncate(fleet.token.trim_end().len());
@@ -60,7 +60,7 @@ impl Fleet {
     /// Starts a new node, which owns nothing unless it is the first.
     pub async fn add(&mut self) -> Outcome<usize> {
         let node = self.fronts.len();
-        self.fronts.push(self.relay.open_front(node).await?);
+        self.fronts.push(self.network.add(node).await?);
         self.start(node).await.map(|()| node)
     }
 
@@ -76,9 +76,9 @@ impl Fleet {
             settings
                 .extend(self.running.keys().map(|&seed| ("seed", self.fronts[seed].to_string())));
         }
-        let (host, addr) = launch.start(&name(node), &self.data(node), &settings).await?;
-        self.relay.unmute(node);
-        self.relay.route(node, Some(addr));
+        let place = self.network.place(node)?;
+        let (host, addr) = launch.start(&name(node), &self.data(node), place, &settings).await?;
+        self.network.started(node, addr);
         self.running.insert(node, (host, addr));
         Ok(())
     }
@@ -86,11 +86,15 @@ impl Fleet {
     pub async fn crash(&mut self, node: usize) -> Outcome {
         let (host, _) = self.running.remove(&node).ok_or("the node is not running")?;
         // A dropped node closes its connections, which a crashed one would not have done.
-        if matches!(host, Host::Embedded(_)) {
-            self.relay.mute(node);
-        }
-        self.relay.route(node, None);
+        self.network.stopped(node, matches!(host, Host::Embedded(_)));
         host.crash().await
+    }
+
+    /// Crashes a node for good, and takes away its disk and its address.
+    pub async fn destroy(&mut self, node: usize) -> Outcome {
+        self.crash(node).await?;
+        self.network.remove(node);
+        Ok(std::fs::remove_dir_all(self.data(node))?)
     }
 
     pub fn nodes(&self) -> Vec<usize> {

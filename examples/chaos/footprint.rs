@@ -4,7 +4,7 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::fmt;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::relay::Relay;
+use crate::network::Network;
 
 /// Resident memory would not do: it stays high after a free.
 struct Counting(AtomicUsize);
@@ -43,13 +43,13 @@ pub struct Footprint {
 
 impl Footprint {
     /// Less the relay's sockets and their tasks, which are not the nodes'.
-    pub fn measure(relay: &Relay) -> std::io::Result<Self> {
+    pub fn measure(network: &Network) -> std::io::Result<Self> {
         Ok(Self {
-            descriptors: std::fs::read_dir("/dev/fd")?.count().saturating_sub(relay.sockets()),
+            descriptors: std::fs::read_dir("/dev/fd")?.count().saturating_sub(network.sockets()),
             tasks: tokio::runtime::Handle::current()
                 .metrics()
                 .num_alive_tasks()
-                .saturating_sub(relay.sockets()),
+                .saturating_sub(network.sockets()),
             heap_bytes: HEAP.0.load(Relaxed),
         })
     }

@@ -9,6 +9,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 
+use crate::network::Place;
 use crate::{Outcome, PATIENCE};
 
 /// Settings, by the names of their flags.
@@ -27,15 +28,16 @@ pub enum Launch {
 }
 
 impl Launch {
-    /// Starts a node on any free port of loopback.
+    /// Starts a node, and returns where it listens.
     pub async fn start(
         &self,
         name: &str,
         data: &Path,
+        Place { listen, entrance }: Place,
         settings: &Settings,
     ) -> Outcome<(Host, SocketAddr)> {
         let Self::Process { program, environment } = self else {
-            let config = Config::new(data).name(name).listen("127.0.0.1:0");
+            let config = Config::new(data).name(name).listen(listen);
             let config =
                 settings.iter().fold(config, |config, (flag, value)| config.set(flag, value));
             let node = Node::start(config).await?;
@@ -45,8 +47,12 @@ impl Launch {
 
         // With SIGXFSZ ignored, a limit on the size of files makes writes fail as on a full disk.
         let mut command = Command::new("/bin/sh");
-        command.args(["-c", "trap '' XFSZ; exec \"$@\"", "sh"]).arg(program).env_clear();
-        command.args(["serve", "--stop-with-stdin", "--listen", "127.0.0.1:0", "--http", "off"]);
+        command
+            .args(["-c", "trap '' XFSZ; exec \"$@\"", "sh"])
+            .args(entrance)
+            .arg(program)
+            .env_clear();
+        command.args(["serve", "--stop-with-stdin", "--listen", &listen, "--http", "off"]);
         command.args(["--log", "error", "--name", name, "--data"]).arg(data);
         for (flag, value) in settings {
             command.arg(format!("--{flag}")).arg(value);

@@ -6,7 +6,7 @@
 //! cargo run --release --example chaos -- partition
 //! ```
 //!
-//! It needs no set-up, stays on loopback and in a temporary directory, and exits with 1 on any
+//! These need no set-up, stay on loopback and in a temporary directory, and exit with 1 on any
 //! violation. `docs/chaos.md` says what is checked, and how to run the soak.
 
 mod actors;
@@ -15,6 +15,8 @@ mod fleet;
 mod footprint;
 mod host;
 mod load;
+mod namespaces;
+mod network;
 mod nodes;
 mod partition;
 mod relay;
@@ -60,7 +62,13 @@ enum Scenario {
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    let Arguments { seed, scenario } = Arguments::parse();
+    let Arguments { seed, mut scenario } = Arguments::parse();
+    if let Scenario::Soak(options) = &mut scenario
+        && let Err(obstacle) = options.choose_network().await
+    {
+        eprintln!("There can be no network namespaces: {obstacle}");
+        return ExitCode::FAILURE;
+    }
     let seed = seed.unwrap_or_else(|| rand::random::<u32>().into());
     let (mut random, started) = (SmallRng::seed_from_u64(seed), Instant::now());
     println!("Seed {seed}.");

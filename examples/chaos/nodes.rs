@@ -7,9 +7,10 @@ use crate::audit::{SKEW, audit};
 use crate::fleet::{Fleet, name};
 use crate::host::Launch;
 use crate::load::Load;
+use crate::network::Network;
 
 pub async fn run(random: &mut SmallRng) -> Outcome {
-    let mut fleet = Fleet::form(3, Launch::Embedded).await?;
+    let mut fleet = Fleet::form(3, Launch::Embedded, Network::relay()).await?;
     let load = Load::start(&fleet, "nodes", random).await?;
     load.until_served(20).await?;
 

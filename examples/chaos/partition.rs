@@ -9,10 +9,11 @@ use crate::audit::{SKEW, audit};
 use crate::fleet::{Fleet, name};
 use crate::host::Launch;
 use crate::load::Load;
+use crate::network::{Impairment, Network};
 use crate::{Outcome, ensure};
 
 pub async fn run(random: &mut SmallRng) -> Outcome {
-    let fleet = Fleet::form(3, Launch::Embedded).await?;
+    let fleet = Fleet::form(3, Launch::Embedded, Network::relay()).await?;
     let load = Load::start(&fleet, "partition", random).await?;
     load.until_served(20).await?;
     let epoch = async || Outcome::<_>::Ok(fleet.direct(0).await?.admin().status().await?.epoch);
@@ -20,7 +21,7 @@ pub async fn run(random: &mut SmallRng) -> Outcome {
     let (a, b, c) = (order[0], order[1], order[2]);
 
     println!("{} is cut off from the other two, while clients write and read.", name(a));
-    fleet.relay.partition(&[a], &[b, c]);
+    fleet.network.impair(Impairment::partition(&[a], &[b, c])).await?;
     let (served, dead) = tokio::try_join!(load.until_served(2), fleet.until_dead(a, b))?;
     println!("  It is declared dead after {dead:.1?}. Every client is served after {served:.1?}.");
     fleet.until_dead(b, a).await?;
@@ -32,17 +33,16 @@ pub async fn run(random: &mut SmallRng) -> Outcome {
     heal(&fleet, &load).await?;
 
     println!("{} and {} cannot reach each other, but both reach {}.", name(b), name(c), name(a));
-    fleet.relay.partition(&[b], &[c]);
+    fleet.network.impair(Impairment::partition(&[b], &[c])).await?;
     heal(&fleet, &load).await?;
 
     println!("{} hears the others, but they do not hear it.", name(c));
-    fleet.relay.cut(c, a);
-    fleet.relay.cut(c, b);
+    fleet.network.impair(Impairment::one_way(c, &[a, b])).await?;
     fleet.until_dead(c, a).await?;
     heal(&fleet, &load).await?;
 
     println!("A tenth of all packets between nodes are lost.");
-    fleet.relay.lose(0.1);
+    fleet.network.impair(Impairment::loss(0.1)).await?;
     heal(&fleet, &load).await?;
 
     println!("The audit:");
@@ -54,7 +54,7 @@ pub async fn run(random: &mut SmallRng) -> Outcome {
 /// Lets the clients work under the fault for a while, and then ends it.
 async fn heal(fleet: &Fleet, load: &Load) -> Outcome {
     load.until_served(20).await?;
-    fleet.relay.heal();
-    println!("  Healed. The ring is whole after {:.1?}.", fleet.until_whole().await?);
+    let (dropped, whole) = (fleet.network.heal().await?, fleet.until_whole().await?);
+    println!("  Healed, with {dropped} packets dropped. The ring is whole after {whole:.1?}.");
     Ok(())
 }

@@ -3,7 +3,7 @@
 //! Each node advertises its front at the relay. A node sends from the port that it listens on, which
 //! tells the relay who is speaking. Clients' packets always pass.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
@@ -14,6 +14,8 @@ use tokio::net::UdpSocket;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+use crate::network::Impairment;
+
 const LOOPBACK: &str = "127.0.0.1:0";
 const PACKET_BYTES: usize = 9_000;
 /// A caller's way back is closed after more silence than a connection survives.
@@ -23,8 +25,8 @@ const IDLE: Duration = Duration::from_secs(10);
 struct Rules {
     listening: HashMap<usize, SocketAddr>,
     muted: HashMap<usize, SocketAddr>,
-    cuts: HashSet<(usize, usize)>,
-    loss: f64,
+    impairment: Impairment,
+    dropped: u64,
 }
 
 impl Rules {
@@ -32,12 +34,15 @@ impl Rules {
         self.listening.iter().find(|(_, at)| **at == addr).map(|(&node, _)| node)
     }
 
-    fn passes(&self, from: SocketAddr, to: SocketAddr) -> bool {
+    fn passes(&mut self, from: SocketAddr, to: SocketAddr) -> bool {
         if self.muted.values().any(|&muted| muted == from) {
             return false;
         }
         let link = self.node_at(from).zip(self.node_at(to));
-        link.is_none_or(|link| !self.cuts.contains(&link) && !rand::random_bool(self.loss))
+        let Impairment { cuts, loss } = &self.impairment;
+        let passes = link.is_none_or(|link| !cuts.contains(&link) && !rand::random_bool(*loss));
+        self.dropped += u64::from(!passes);
+        passes
     }
 }
 
@@ -78,26 +83,14 @@ impl Relay {
         Arc::strong_count(&self.rules) - 1
     }
 
-    /// Drops what `from` sends to `to`, and nothing the other way.
-    pub fn cut(&self, from: usize, to: usize) {
-        self.rules.lock().cuts.insert((from, to));
-    }
-
-    pub fn partition(&self, one: &[usize], other: &[usize]) {
-        for &a in one {
-            self.rules.lock().cuts.extend(other.iter().flat_map(|&b| [(a, b), (b, a)]));
-        }
-    }
-
-    /// Drops this part of all packets between nodes.
-    pub fn lose(&self, part: f64) {
-        self.rules.lock().loss = part;
-    }
-
-    pub fn heal(&self) {
+    pub fn impair(&self, impairment: Impairment) {
         let mut rules = self.rules.lock();
-        rules.cuts.clear();
-        rules.loss = 0.0;
+        (rules.impairment, rules.dropped) = (impairment, 0);
+    }
+
+    /// How many packets the present impairment has dropped.
+    pub fn dropped(&self) -> u64 {
+        self.rules.lock().dropped
     }
 }
 
@@ -108,7 +101,7 @@ async fn forward(front: Arc<UdpSocket>, node: usize, rules: Arc<Mutex<Rules>>) -
     loop {
         let Ok((length, caller)) = front.recv_from(&mut packet).await else { continue };
         let target = {
-            let rules = rules.lock();
+            let mut rules = rules.lock();
             rules.listening.get(&node).copied().filter(|&target| rules.passes(caller, target))
         };
         let Some(target) = target else { continue };

@@ -15,6 +15,8 @@ use crate::audit::{SKEW, audit};
 use crate::fleet::{Fleet, name};
 use crate::host::Launch;
 use crate::load::Load;
+use crate::namespaces::Namespaces;
+use crate::network::{Impairment, Network};
 use crate::{Outcome, PATIENCE, ensure, until};
 
 const NODES: usize = 5;
@@ -37,6 +39,37 @@ pub struct Options {
     /// The faults to choose from [default: all that this machine allows]
     #[arg(long, value_delimiter = ',')]
     faults: Vec<Fault>,
+    /// What lies between the nodes [default: namespaces, where this machine and user allow them]
+    #[arg(long)]
+    network: Option<Wiring>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Wiring {
+    /// A network namespace for each node, and nftables. It needs root
+    Namespaces,
+    /// A UDP relay on loopback
+    Relay,
+}
+
+impl Options {
+    /// This comes before all else, because namespaces start the program afresh.
+    pub async fn choose_network(&mut self) -> Outcome {
+        if self.network == Some(Wiring::Relay) {
+            return Ok(());
+        }
+        match Namespaces::check_allowed().await {
+            Ok(()) => {
+                self.network = Some(Wiring::Namespaces);
+                Namespaces::isolate_this_program().await
+            }
+            Err(obstacle) if self.network.is_none() => {
+                println!("A relay stands in for network namespaces: {obstacle}.");
+                Ok(())
+            }
+            Err(obstacle) => Err(obstacle),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
@@ -66,7 +99,7 @@ impl Fault {
 
 pub async fn run(
     random: &mut SmallRng,
-    Options { duration, node, mut faults }: Options,
+    Options { duration, node, mut faults, network }: Options,
 ) -> Outcome {
     let program = node.map_or_else(built_node, Ok)?;
     if let Some(obstacle) = faults.iter().find_map(|fault| fault.obstacle()) {
@@ -77,7 +110,14 @@ pub async fn run(
         faults
             .retain(|fault| fault.obstacle().inspect(|why| println!("Left out: {why}.")).is_none());
     }
-    let fleet = Fleet::form(NODES, Launch::Process { program, environment: Vec::new() }).await?;
+    let network = if network == Some(Wiring::Namespaces) {
+        println!("Each node has a network namespace of its own, and nftables drops the packets.");
+        Network::Namespaces(Namespaces::new().await?)
+    } else {
+        Network::relay()
+    };
+    let launch = Launch::Process { program, environment: Vec::new() };
+    let fleet = Fleet::form(NODES, launch, network).await?;
     fleet.direct(0).await?.with_consistency(Consistency::All).put_many(ballast()).await?;
     let load = Load::start(&fleet, "soak", random).await?;
 
@@ -138,35 +178,43 @@ impl Soak {
                 self.fleet.host(victim).set_disk_full(false)?;
             }
             Fault::Wipe => {
-                self.fleet.crash(victim).await?;
-                std::fs::remove_dir_all(self.fleet.data(victim))?;
+                self.fleet.destroy(victim).await?;
                 self.remove(victim, others[0], true).await?;
                 self.join(others[0]).await?;
             }
             Fault::Replace => {
-                self.fleet.relay.lose(0.02);
+                self.fleet.network.impair(Impairment::loss(0.02)).await?;
                 self.join(others[0]).await?;
                 self.remove(victim, others[0], false).await?;
-                self.fleet.crash(victim).await?;
-                std::fs::remove_dir_all(self.fleet.data(victim))?;
+                self.fleet.destroy(victim).await?;
+                self.heal().await?;
             }
             Fault::Damage => self.damage(victim).await?,
             Fault::Clock => self.shift_clock(victim).await?,
             Fault::Partition => {
-                self.fleet.relay.partition(&nodes[..2], &nodes[2..]);
+                self.fleet.network.impair(Impairment::partition(&nodes[..2], &nodes[2..])).await?;
                 self.linger().await;
+                self.heal().await?;
             }
             Fault::OneWayCut => {
-                others.iter().for_each(|&other| self.fleet.relay.cut(victim, other));
+                self.fleet.network.impair(Impairment::one_way(victim, others)).await?;
                 self.endure().await?;
+                self.heal().await?;
             }
             Fault::PacketLoss => {
-                self.fleet.relay.lose(0.1);
+                self.fleet.network.impair(Impairment::loss(0.1)).await?;
                 self.endure().await?;
+                self.heal().await?;
             }
         }
-        self.fleet.relay.heal();
         Ok(())
+    }
+
+    /// Ends a fault of the network, which proves nothing unless it has dropped packets.
+    async fn heal(&self) -> Outcome {
+        let dropped = self.fleet.network.heal().await?;
+        println!("         {dropped} packets were dropped");
+        ensure(dropped > 0, || "the fault had no effect on the network".into())
     }
 
     async fn linger(&mut self) {
