@@ -195,7 +195,10 @@ impl Pull {
     }
 
     /// Returns how many of `records` were news.
-    async fn apply(&self, keyspace: Keyspace, records: Vec<(Bytes, Record)>) -> Result<u64> {
+    async fn apply(&self, keyspace: Keyspace, mut records: Vec<(Bytes, Record)>) -> Result<u64> {
+        if self.purpose == Purpose::Repair {
+            self.pass_over_runaways(&mut records)?;
+        }
         if records.is_empty() {
             return Ok(0);
         }
@@ -210,6 +213,21 @@ impl Pull {
             return Err(site::mending());
         }
         Ok(receipt.applied as u64)
+    }
+
+    /// A version from a runaway clock would have its whole page refused, in every round. It lies
+    /// above any floor, so a repair can leave it for when its time has come. A new owner cannot,
+    /// since it may be taking over the only copy.
+    fn pass_over_runaways(&self, records: &mut Vec<(Bytes, Record)>) -> Result<()> {
+        let (clock, offered, mut refusal) = (&self.site.clock, records.len(), None);
+        records.retain(|(_, it)| clock.observe(it.version).map_err(|e| refusal = Some(e)).is_ok());
+        if let Some(error) = refusal {
+            // It may be this node's clock that is wrong.
+            clock.check()?;
+            let (count, source) = (offered - records.len(), self.map.name_of(self.source));
+            tracing::warn!(%error, count, source, "leaving records out of a repair");
+        }
+        Ok(())
     }
 
     async fn ask(&mut self, ask: Ask) -> Result<Answer> {

@@ -35,16 +35,22 @@ pub async fn collect(site: &Arc<Site>, map: &ClusterMap) -> Result<()> {
     let me = site.id();
     let resting = map.is_changing() || is_solitary(map, me) || !map.is_voter(me);
     let Some(now) = site.clock.expiry_time().filter(|_| !resting) else { return Ok(()) };
-    let floor = floor_before(now, site.config.tombstone_grace, 1);
     let partitions = due(site, map, now).await?;
     let peers = owners_of(map, &partitions, me);
+    let mut floor = floor_before(now, site.config.tombstone_grace, 1);
+    if peers.is_empty() {
+        // Nobody can say whether the clock is right, and a floor never comes down. Every later
+        // stamp is above the latest, whatever the clock does.
+        floor = floor.min(HybridTime(site.clock.latest().0.saturating_add(1)));
+    }
     let mut attempt = Attempt { site, map, partitions, failure: None };
     let own = BTreeMap::from([(me, PartitionSet::ALL)]);
     let unhurried = || Instant::now() + MAX_TIMEOUT;
 
     let seal = |partitions| Ask::Seal { partitions, floor };
-    attempt.step(&own, seal, soon).await;
+    // The peers are first, because they refuse a floor that is in their future.
     attempt.step(&peers, seal, soon).await;
+    attempt.step(&own, seal, soon).await;
     for (&source, shared) in &peers {
         let from_source = BTreeMap::from([(me, shared.clone())]);
         attempt.step(&from_source, |partitions| Ask::Pull { source, partitions }, unhurried).await;

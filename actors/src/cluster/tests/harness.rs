@@ -122,6 +122,7 @@ pub struct TestNode {
     pub name: String,
     pub cluster: Cluster,
     pub storage: Storage,
+    pub search: Search,
     pub tree: Tree,
     endpoint: Arc<Endpoint>,
     door: Arc<Door>,
@@ -312,7 +313,8 @@ impl TestCluster {
         let (search, identity) = (search.await?, Identity::load(&storage).await?);
         let endpoint = self.network.endpoint(identity.id, &name);
         let (store, network) = (storage.clone(), Arc::clone(&endpoint));
-        let cluster = Cluster::start(root, identity, store, search, network, config).await?;
+        let cluster =
+            Cluster::start(root, identity, store, search.clone(), network, config).await?;
         let (reception, received) = Default::default();
         let door = Arc::new(Door {
             cluster: cluster.clone(),
@@ -321,7 +323,8 @@ impl TestCluster {
             received,
         });
         endpoint.serve(&door);
-        let node = TestNode { id: identity.id, name, cluster, storage, tree, endpoint, door };
+        let node =
+            TestNode { id: identity.id, name, cluster, storage, search, tree, endpoint, door };
         self.machines.lock()[index].running = Some(Arc::new(node));
         Ok(())
     }

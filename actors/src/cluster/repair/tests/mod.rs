@@ -1,6 +1,7 @@
 //! Tests of repair, streaming, tombstone collection and mending, on whole nodes.
 
 mod churn;
+mod clocks;
 mod convergence;
 mod damage;
 mod fixture;

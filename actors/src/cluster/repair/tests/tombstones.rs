@@ -114,12 +114,12 @@ async fn a_partial_update_of_a_record_below_the_floor_is_stored_and_repaired() {
 #[tokio::test]
 async fn a_delete_by_filter_takes_documents_that_are_older_than_the_floor() {
     let cluster = cluster(2).await;
-    let node = cluster.node(0);
-    let papers = documents(create_collection(&cluster).await, 0..10, aged(9));
+    let (node, written) = (cluster.node(0), aged(9));
+    let papers = documents(create_collection(&cluster).await, 0..10, written);
     write(&node, Documents, papers, Consistency::All).await;
     cluster.remove(1).await;
     assert!(collect(&cluster).await);
-    assert!(settled(&node, 0) > aged(9).time());
+    assert!(settled(&node, 0) > written.time());
 
     let service = documents::Documents::start(&node.cluster, node.search.clone()).await.unwrap();
     let delete = CollectionRequest::Delete(Selector::Matching(Filter::range("number", ..4)));
