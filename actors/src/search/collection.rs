@@ -55,6 +55,11 @@ pub struct LocalCollection {
 }
 
 impl LocalCollection {
+    /// Whether the indexes are those that `schema` asks for.
+    pub fn follows(&self, schema: &clewdb_protocol::Schema) -> bool {
+        **self.index.schema.load() == *schema
+    }
+
     /// The best `k` matches, best first and ties by id, with exact scores.
     pub fn rank(&self, request: &RankRequest) -> Result<Vec<Candidate>> {
         let RankRequest { filter, k, ef, exact, partitions, .. } = *request;

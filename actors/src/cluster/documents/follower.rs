@@ -1,7 +1,7 @@
 //! The `catalog-follower` actor, which keeps this node's indexes in line with the cluster map.
 //!
-//! It owns only the epoch that it has reached. A crash loses nothing: the next incarnation applies
-//! the latest map.
+//! It owns only how far it has come. A crash loses nothing: the next incarnation applies the latest
+//! map. A collection whose indexes cannot be opened is tried again, and holds up no other.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,15 +13,23 @@ use tokio::time::Instant;
 use crate::cluster::Cluster;
 use crate::cluster::replica::Replica;
 use crate::cluster::ring::{Catalog, Epoch, Membership};
-use crate::search::Search;
+use crate::search::{CollectionId, Search};
 use crate::supervision::{Capacity, Context, Handle, Worker};
 
 const RETRY: Duration = Duration::from_secs(1);
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Returns the epoch of the last map applied, once the present one has been.
-pub(super) async fn start(cluster: &Cluster, search: Search) -> Result<watch::Receiver<Epoch>> {
-    let (indexed, receiver) = watch::channel(Epoch::default());
+/// The last map that was applied.
+#[derive(Default)]
+pub(super) struct Indexed {
+    pub(super) epoch: Epoch,
+    /// The collections whose indexes are not as it has them, and the first cause.
+    pub(super) failed: Option<(Vec<CollectionId>, Error)>,
+}
+
+/// Returns once the present map has been applied.
+pub(super) async fn start(cluster: &Cluster, search: Search) -> Result<watch::Receiver<Indexed>> {
+    let (indexed, receiver) = watch::channel(Indexed::default());
     let (membership, replica) = (cluster.membership().clone(), cluster.replica().clone());
     let mut first =
         Follower { membership, replica, search, indexed, applied: None, retrying: false };
@@ -52,7 +60,7 @@ struct Follower {
     membership: Membership,
     replica: Replica,
     search: Search,
-    indexed: watch::Sender<Epoch>,
+    indexed: watch::Sender<Indexed>,
     applied: Option<Catalog>,
     retrying: bool,
 }
@@ -62,7 +70,7 @@ impl Worker for Follower {
 
     async fn handle(&mut self, message: Message, context: &Context<Message>) -> Result<()> {
         self.retrying &= !matches!(message, Message::Retry);
-        let trouble = self.follow().await.err();
+        let trouble = self.follow().await.unwrap_or_else(Some);
         context.report_trouble(trouble.as_ref());
         if trouble.is_some() && !std::mem::replace(&mut self.retrying, true) {
             context.after(RETRY, Message::Retry);
@@ -72,23 +80,21 @@ impl Worker for Follower {
 }
 
 impl Follower {
-    async fn follow(&mut self) -> Result<()> {
-        let map = self.membership.map();
+    /// Fails if the map could not be applied at all, and returns why if it was only in part.
+    async fn follow(&mut self) -> Result<Option<Error>> {
+        let (map, mut trouble) = (self.membership.map(), None);
+        let collections = map.catalog.collections().iter();
         if self.applied.as_ref() != Some(&map.catalog) {
             // A write still on its way to a dropped collection would otherwise land after the erasure.
             self.replica.drain(Instant::now() + DRAIN_TIMEOUT).await?;
-            let collections = map.catalog.collections().iter();
-            let wanted =
-                collections.map(|c| (c.id, c.name.clone(), Arc::clone(&c.schema))).collect();
-            // On a task of its own, so that killing this actor cannot leave the work half done.
-            let search = self.search.clone();
-            let synced = tokio::spawn(async move { search.sync(wanted).await }).await;
-            synced.map_err(|cause| {
-                Error::unavailable(format!("cannot open the indexes: {cause}"))
-            })??;
-            self.applied = Some(map.catalog.clone());
+            let wanted = collections.clone().map(|c| (c.id, c.name.clone(), Arc::clone(&c.schema)));
+            trouble = self.search.sync(wanted.collect()).await.err();
+            self.applied = trouble.is_none().then(|| map.catalog.clone());
         }
-        self.indexed.send_replace(map.epoch);
-        Ok(())
+        let astray = collections
+            .filter(|c| self.search.collection(c.id).is_none_or(|local| !local.follows(&c.schema)));
+        let failed = trouble.clone().map(|cause| (astray.map(|c| c.id).collect(), cause));
+        self.indexed.send_replace(Indexed { epoch: map.epoch, failed });
+        Ok(trouble)
     }
 }

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, timeout_at};
 
+use super::follower::Indexed;
 use crate::cluster::Cluster;
 use crate::cluster::replica::{Refusal, Replica};
 use crate::cluster::ring::Epoch;
@@ -91,14 +92,17 @@ pub(super) struct Tally {
 pub(super) struct Shard {
     replica: Replica,
     search: Search,
-    /// The epoch of the map that the indexes have been brought in line with.
-    indexed: watch::Receiver<Epoch>,
+    indexed: watch::Receiver<Indexed>,
     /// One permit for each heavy question that may run at a time.
     cores: Arc<Semaphore>,
 }
 
 impl Shard {
-    pub(super) fn new(cluster: &Cluster, search: Search, indexed: watch::Receiver<Epoch>) -> Self {
+    pub(super) fn new(
+        cluster: &Cluster,
+        search: Search,
+        indexed: watch::Receiver<Indexed>,
+    ) -> Self {
         // Twice the cores, so that a few long scans leave room for the short ones.
         let cores = 2 * std::thread::available_parallelism().map_or(1, usize::from);
         Self {
@@ -110,17 +114,22 @@ impl Shard {
     }
 
     pub(super) async fn wait_for_indexes(&self, epoch: Epoch, deadline: Instant) -> Result<()> {
-        if *self.indexed.borrow() >= epoch {
+        if self.indexed.borrow().epoch >= epoch {
             return Ok(());
         }
         let mut indexed = self.indexed.clone();
-        match timeout_at(deadline, indexed.wait_for(|indexed| *indexed >= epoch)).await {
+        match timeout_at(deadline, indexed.wait_for(|indexed| indexed.epoch >= epoch)).await {
             Ok(Ok(_)) => Ok(()),
             _ => Err(Error::unavailable("the indexes are still being opened; retry later")),
         }
     }
 
     pub(super) fn collection(&self, id: CollectionId) -> Result<Arc<LocalCollection>> {
+        if let Some((failed, cause)) = &self.indexed.borrow().failed
+            && failed.contains(&id)
+        {
+            return Err(Error::unavailable(format!("its indexes cannot be opened: {cause}")));
+        }
         self.search
             .collection(id)
             .ok_or_else(|| Error::not_found("the collection has been dropped"))

@@ -5,6 +5,7 @@ mod disks;
 mod fencing;
 pub mod harness;
 mod hints;
+mod indexes;
 pub mod load;
 mod lone;
 mod planted;
