@@ -7,6 +7,8 @@
 
 #[doc(hidden)]
 pub mod cluster;
+#[cfg(test)]
+mod mutation;
 #[doc(hidden)]
 pub mod search;
 #[doc(hidden)]

@@ -7,6 +7,8 @@ pub mod clock;
 mod config;
 pub mod coordinator;
 pub mod documents;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 pub mod hints;
 pub mod history;
 pub mod repair;

@@ -28,6 +28,8 @@ pub mod text;
 pub use backlog::Backlog;
 pub use collection::{LocalCollection, RankRequest, Scorer};
 pub use config::Config;
+#[cfg(any(test, fuzzing))]
+pub use index::fuzz;
 pub use record::{CollectionId, DocumentRef};
 pub use registry::Search;
 pub use score::Candidate;

@@ -19,6 +19,8 @@ mod disk;
 mod encoding;
 mod engine;
 mod flush;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod health;
 mod levels;
 mod manifest;

@@ -5,6 +5,8 @@
 //! size, and what is ambiguous is an error that names the flag which settles it.
 
 mod export;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod id;
 mod import;
 mod keys;

@@ -7,6 +7,8 @@ mod budget;
 mod config;
 pub(crate) mod dial;
 mod frame;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 pub(crate) mod link;
 mod listener;
 pub(crate) mod message;

@@ -4,6 +4,8 @@
 //! so it can recognise nodes but never pass for one. No secret is ever formatted by `Debug`.
 
 mod armor;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod key;
 mod keyring;
 mod store;

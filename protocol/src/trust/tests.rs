@@ -129,12 +129,17 @@ proptest! {
         for place in [12, 32] {
             body.get_mut(place).into_iter().for_each(|byte| *byte %= 3);
         }
-        let own = Keyring::generate();
-        for text in [text, armor::wrap("clew", &body), armor::wrap("clewkey", &body)] {
-            prop_assert!(text.parse().and_then(|token| own.verify(&token)).is_err());
-            if let Ok(keyring) = Keyring::parse(&text) {
-                prop_assert_eq!(keyring.reveal(), text);
-            }
-        }
+        fuzz::tokens(text.as_bytes());
+        fuzz::tokens(&body);
+    }
+
+    #[test]
+    fn no_change_to_a_token_passes_for_it(
+        mut bytes in prop::sample::select(fuzz::token_seeds()),
+        (place, byte) in any::<(prop::sample::Index, u8)>(),
+    ) {
+        fuzz::tokens(&bytes);
+        *place.get_mut(&mut bytes) = byte;
+        fuzz::tokens(&bytes);
     }
 }

@@ -35,7 +35,7 @@ pub(super) fn size((key, record): &(Bytes, Record)) -> usize {
     KEY_BYTES + HEADER_BYTES + key.len() + record.value.as_ref().map_or(0, Bytes::len)
 }
 
-pub(super) fn encode(keyspace: Keyspace, hint: &(Bytes, Record)) -> Vec<u8> {
+pub(in crate::cluster) fn encode(keyspace: Keyspace, hint: &(Bytes, Record)) -> Vec<u8> {
     let (key, Record { version, expires_at, value }) = hint;
     let mut out = Vec::with_capacity(size(hint) - KEY_BYTES);
     let flags = value.as_ref().map_or(0, |_| HAS_VALUE) | expires_at.map_or(0, |_| HAS_EXPIRY);
@@ -51,7 +51,7 @@ pub(super) fn encode(keyspace: Keyspace, hint: &(Bytes, Record)) -> Vec<u8> {
     out
 }
 
-pub(super) fn decode(mut bytes: &[u8]) -> Result<(Keyspace, (Bytes, Record))> {
+pub(in crate::cluster) fn decode(mut bytes: &[u8]) -> Result<(Keyspace, (Bytes, Record))> {
     let malformed = || Error::new(ErrorKind::Corruption, "a stored hint is malformed");
     if let Some(format) = bytes.first().filter(|&&format| format > FORMAT) {
         return Err(Error::unsupported(format!(

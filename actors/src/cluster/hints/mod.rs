@@ -3,7 +3,7 @@
 //! A hint never counts toward a quorum, so losing one loses no acknowledged write: it only leaves
 //! more for anti-entropy to do. That is why nothing ever waits for this module.
 
-mod layout;
+pub(super) mod layout;
 mod ledger;
 mod replay;
 mod store;

@@ -8,7 +8,7 @@ mod config;
 mod descent;
 pub(super) mod digest;
 mod forest;
-mod ledger;
+pub(super) mod ledger;
 pub(super) mod message;
 pub(super) mod page;
 pub(super) mod pull;

@@ -25,6 +25,8 @@ use tokio_util::task::TaskTracker;
 
 pub(super) use self::actor::IndexActor;
 pub(super) use self::directory::Directory;
+#[cfg(any(test, fuzzing))]
+pub use self::saved::fuzz;
 pub(super) use self::saved::{collection_of_file, file_of};
 pub(super) use self::view::{DocNumber, VectorView, View};
 use super::hnsw::Scratch;

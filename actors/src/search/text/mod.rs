@@ -15,6 +15,8 @@ mod analyzer;
 mod bm25;
 mod dictionary;
 mod fold;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod intake;
 mod job;
 mod layout;

@@ -13,6 +13,10 @@ use parquet::file::reader::{ChunkReader, FileReader, Length, SerializedFileReade
 /// In Thrift's compact encoding: the next field in order, which is an `i32`.
 const NEXT_INTEGER: u8 = 0x15;
 const DICTIONARY_PAGE: u64 = 2;
+/// A footer can be forged too, so the bytes that a page really has bound what it may claim: this
+/// much in any case, and this many times their number. Distinct entries compress far less.
+const INFLATED_BYTES: (u64, u64) = (128 << 20, 1024);
+const DICTIONARY_ENTRIES: (u64, u64) = (1 << 16, 16);
 
 pub(super) struct CheckedPages {
     file: File,
@@ -31,10 +35,13 @@ impl CheckedPages {
     /// `None` if this is not laid out as writers lay out a page header.
     fn is_plausible(&self, mut header: &[u8]) -> Option<bool> {
         let (kind, size) = (integer(&mut header)?, integer(&mut header)?);
-        // The compressed size, which the library checks, and perhaps a checksum.
-        while integer(&mut header).is_some() {}
+        let stored = integer(&mut header)?.min(self.len());
+        // The checksum, if there is one.
+        integer(&mut header);
         let entries = if kind == DICTIONARY_PAGE { integer(&mut header.get(1..)?)? } else { 0 };
-        Some(size <= self.largest && entries <= size)
+        let most = |(always, ratio): (u64, u64)| always.max(stored.saturating_mul(ratio));
+        let size_fits = size <= self.largest.min(most(INFLATED_BYTES));
+        Some(size_fits && entries <= size.min(most(DICTIONARY_ENTRIES)))
     }
 }
 
@@ -58,12 +65,15 @@ impl ChunkReader for CheckedPages {
     /// The library reads page headers, and the file's last eight bytes, through this.
     fn get_read(&self, start: u64) -> Result<Self::T> {
         let mut reader = self.file.get_read(start)?;
-        if start.saturating_add(8) < self.len()
-            && self.is_plausible(reader.fill_buf()?) == Some(false)
-        {
-            return Err(ParquetError::General(format!("the page at offset {start} is too large")));
+        if start.saturating_add(8) >= self.len() {
+            return Ok(reader);
         }
-        Ok(reader)
+        let fault = match self.is_plausible(reader.fill_buf()?) {
+            Some(true) => return Ok(reader),
+            Some(false) => "is too large",
+            None => "has no header",
+        };
+        Err(ParquetError::General(format!("the page at offset {start} {fault}")))
     }
 
     fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes> {

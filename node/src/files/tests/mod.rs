@@ -22,6 +22,7 @@ use memory::Memory;
 use serde_json::Value;
 use tempfile::TempDir;
 
+use super::fuzz::samples::{fvecs, gzip, npy};
 use super::import::Report;
 use super::{ExportArgs, ImportArgs};
 
@@ -113,25 +114,4 @@ fn assert_says<T: std::fmt::Debug>(outcome: Result<T>, words: &[&str]) {
 
 fn payloads(documents: Vec<Document>) -> Value {
     documents.into_iter().map(|document| Value::Object(document.payload)).collect()
-}
-
-fn gzip(content: impl AsRef<[u8]>) -> Vec<u8> {
-    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-    encoder.write_all(content.as_ref()).unwrap();
-    encoder.finish().unwrap()
-}
-
-fn fvecs(vectors: &[&[f32]]) -> Vec<u8> {
-    let record = |vector: &&[f32]| {
-        let numbers = vector.iter().flat_map(|number| number.to_le_bytes());
-        (vector.len() as u32).to_le_bytes().into_iter().chain(numbers).collect::<Vec<_>>()
-    };
-    vectors.iter().flat_map(record).collect()
-}
-
-fn npy(kind: &str, column_major: bool, shape: &str, numbers: &[u8]) -> Vec<u8> {
-    let order = if column_major { "True" } else { "False" };
-    let header = format!("{{'descr': '{kind}', 'fortran_order': {order}, 'shape': {shape}, }}  \n");
-    [b"\x93NUMPY\x01\x00", &(header.len() as u16).to_le_bytes()[..], header.as_bytes(), numbers]
-        .concat()
 }

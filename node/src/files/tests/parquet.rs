@@ -1,50 +1,9 @@
 //! Parquet.
 
-use std::sync::Arc;
-
 use clewdb_protocol::Document;
-use parquet::data_type::{ByteArrayType, DataType, FloatType, Int32Type, Int64Type};
-use parquet::file::writer::{SerializedFileWriter, SerializedRowGroupWriter};
-use parquet::schema::parser::parse_message_type;
 
 use super::{assert_refused, gzip, imported};
-
-const SCHEMA: &str = "message rows {
-    required int64 id;
-    optional binary title (STRING);
-    required int64 seen (TIMESTAMP(NANOS, true));
-    required int32 day (DATE);
-    required int32 price (DECIMAL(6, 2));
-    required float weight;
-    optional group embedding (LIST) { repeated group list { required float element; } }
-}";
-
-fn column<T: DataType>(
-    group: &mut SerializedRowGroupWriter<'_, Vec<u8>>,
-    values: &[T::T],
-    definitions: Option<&[i16]>,
-    repetitions: Option<&[i16]>,
-) {
-    let mut column = group.next_column().unwrap().unwrap();
-    column.typed::<T>().write_batch(values, definitions, repetitions).unwrap();
-    column.close().unwrap();
-}
-
-/// Two rows, the second with no title and no vector.
-pub fn sample() -> Vec<u8> {
-    let schema = Arc::new(parse_message_type(SCHEMA).unwrap());
-    let mut writer = SerializedFileWriter::new(Vec::new(), schema, Arc::default()).unwrap();
-    let mut group = writer.next_row_group().unwrap();
-    column::<Int64Type>(&mut group, &[1, 9_007_199_254_740_993], None, None);
-    column::<ByteArrayType>(&mut group, &["Café".into()], Some(&[1, 0]), None);
-    column::<Int64Type>(&mut group, &[86_400_000_000_001; 2], None, None);
-    column::<Int32Type>(&mut group, &[365; 2], None, None);
-    column::<Int32Type>(&mut group, &[1250; 2], None, None);
-    column::<FloatType>(&mut group, &[0.1; 2], None, None);
-    column::<FloatType>(&mut group, &[0.1, -2.0], Some(&[2, 2, 0]), Some(&[0, 1, 0]));
-    group.close().unwrap();
-    writer.into_inner().unwrap()
-}
+use crate::files::fuzz::parquet::sample;
 
 #[tokio::test]
 async fn columns_keep_their_meaning() {
@@ -70,5 +29,27 @@ async fn a_page_that_asks_for_gigabytes_is_refused() {
         assert_eq!(file[at - 1], 0x15);
         let damaged = [&file[..at], b"\xfe\xff\xff\xff\x0f", &file[at + 1..]].concat();
         assert_refused("a.parquet", damaged, "", &["offset 4 is too large"]).await;
+    }
+}
+
+#[tokio::test]
+async fn a_footer_cannot_vouch_for_a_page_of_gigabytes() {
+    use parquet::file::metadata::{ParquetMetaDataReader, ParquetMetaDataWriter};
+    let sound = bytes::Bytes::from(sample());
+    let mut footer = ParquetMetaDataReader::new().parse_and_finish(&sound).unwrap().into_builder();
+    let group = footer.take_row_groups().remove(0);
+    let mut columns = group.columns().to_vec();
+    let last = columns.pop().unwrap().into_builder().set_total_uncompressed_size(i64::MAX / 2);
+    columns.push(last.build().unwrap());
+    let group = group.into_builder().set_column_metadata(columns).build().unwrap();
+    let mut file = sound.to_vec();
+    ParquetMetaDataWriter::new(&mut file, &footer.add_row_group(group).build()).finish().unwrap();
+
+    // The first page's size and the entries of its dictionary, as billions and as millions.
+    for (size, entries) in
+        [(&b"\xfe\xff\xff\xff\x0f"[..], &file[12..13]), (b"\xfe\xff\xff\x0f", b"\xfe\xff\xff\x0f")]
+    {
+        let forged = [&file[..7], size, &file[8..12], entries, &file[13..]].concat();
+        assert_refused("a.parquet", forged, "", &["offset 4 is too large"]).await;
     }
 }

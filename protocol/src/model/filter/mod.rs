@@ -8,6 +8,9 @@ mod build;
 mod condition;
 #[doc(hidden)]
 mod datetime;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 #[doc(hidden)]
 mod number;
 mod parse;

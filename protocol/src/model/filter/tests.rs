@@ -230,3 +230,30 @@ proptest! {
         prop_assert!(text.parse::<FieldPath>().is_ok() || text.is_empty() || text.contains(['.', '[', ']', '"']));
     }
 }
+
+#[test]
+fn the_fuzzers_seeds_are_filters() {
+    for seed in fuzz::filter_seeds() {
+        str::from_utf8(&seed).unwrap().lines().next().unwrap().parse::<Filter>().unwrap();
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 2_000,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn a_changed_filter_is_refused_or_consistent(
+        mut bytes in prop::sample::select(fuzz::filter_seeds()),
+        changes in prop::collection::vec((any::<prop::sample::Index>(), b' '..=b'~'), 0..3),
+    ) {
+        for (place, byte) in changes {
+            *place.get_mut(&mut bytes) = byte;
+        }
+        fuzz::filters(&bytes);
+    }
+}

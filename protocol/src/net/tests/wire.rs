@@ -5,14 +5,14 @@ use std::fmt::Debug;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::FutureExt;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
 use crate::admin::{AdminRequest, Role};
-use crate::net::frame::{FrameReader, Header, Kind, Preface};
+use crate::net::frame::{Header, Kind, Preface};
+use crate::net::fuzz::{self, read_lane, recorded};
 use crate::net::message::{
     Caller, ClientMessage, Hello, Incarnation, NodeMessage, Topology, Welcome,
 };
@@ -22,13 +22,6 @@ use crate::version::{HybridTime, Stamp, WriterId};
 use crate::*;
 
 const NODE: Incarnation = Incarnation { node: NodeId(0xa1), boot: 0xb00 };
-
-fn recorded(name: &str) -> Vec<Vec<u8>> {
-    let byte = |digits: &[u8]| u8::from_str_radix(str::from_utf8(digits).unwrap(), 16).unwrap();
-    let lines = include_str!("recorded-v1.hex").lines().filter_map(|line| line.split_once(' '));
-    let lines = lines.filter(|(label, _)| *label == name);
-    lines.map(|(_, hex)| hex.as_bytes().chunks(2).map(byte).collect()).collect()
-}
 
 fn document() -> Document {
     Document::new("p1").vector([1.0, -0.5]).field("year", 1996)
@@ -127,14 +120,6 @@ fn welcome() -> Result<Welcome> {
     })
 }
 
-fn read_lane(bytes: &[u8]) -> Result<Vec<(Header, Bytes)>> {
-    let (mut reader, mut frames) = (FrameReader::new(bytes), Vec::new());
-    while let Some(frame) = reader.small().now_or_never().expect("a slice never waits")? {
-        frames.push(frame);
-    }
-    Ok(frames)
-}
-
 fn assert_recorded<T: DeserializeOwned + PartialEq + Debug>(name: &str, kind: Kind, all: &[T]) {
     let frames = read_lane(&recorded(name).concat()).unwrap();
     assert_eq!(frames.len(), all.len());
@@ -174,18 +159,6 @@ fn the_highest_common_version_is_chosen_or_the_gap_is_named() {
     }
 }
 
-/// Puts `bytes` through everything that reads from the network.
-fn decode_every_way(bytes: &[u8]) {
-    let bodies = read_lane(bytes).unwrap_or_default().into_iter().map(|(_, body)| body);
-    for body in bodies.chain([Bytes::copy_from_slice(bytes)]) {
-        if let Ok(ClientMessage::<Request>::Request { request, .. }) = codec::decode(&body) {
-            _ = (request.validate(), request.role());
-        }
-        _ = (codec::decode::<NodeMessage>(&body), codec::decode::<Error>(&body));
-        _ = (codec::decode::<Hello>(&body), codec::decode::<Result<Welcome>>(&body));
-    }
-}
-
 proptest! {
     #![proptest_config(ProptestConfig {
         cases: 2_000,
@@ -198,12 +171,12 @@ proptest! {
     fn random_bytes_never_panic_the_decoders(
         bytes in prop::collection::vec(prop_oneof![0..12u8, any::<u8>()], 0..100),
     ) {
-        decode_every_way(&bytes);
+        fuzz::frames(&bytes);
     }
 
     #[test]
     fn damaged_frames_never_panic_the_decoders(
-        mut bytes in prop::sample::select(["request", "reply", "hello", "welcome"].map(recorded).concat()),
+        mut bytes in prop::sample::select(fuzz::frame_seeds()),
         damage in prop::collection::vec(
             (any::<prop::sample::Index>(), prop_oneof![any::<u8>(), 251..=255u8]),
             1..4,
@@ -212,6 +185,6 @@ proptest! {
         for (place, byte) in damage {
             *place.get_mut(&mut bytes) = byte;
         }
-        decode_every_way(&bytes);
+        fuzz::frames(&bytes);
     }
 }

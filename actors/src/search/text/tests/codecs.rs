@@ -1,16 +1,15 @@
 use clewdb_protocol::Document;
-use clewdb_protocol::version::Version;
 use proptest::prelude::*;
 
 use super::harness::{Rig, plain};
+use crate::mutation::survives;
 use crate::search::text::TextStats;
 use crate::search::text::bm25::{Points, Weight};
-use crate::search::text::dictionary::{PageBuilder, TermPage};
+use crate::search::text::fuzz::{self, decoded};
 use crate::search::text::lexicon::QueryTerm;
 use crate::search::text::maxscore::{Collector, Window};
 use crate::search::text::merge::{Pace, Size, pick};
-use crate::search::text::postings::{self, BLOCK, Cursor, List, MAX_FREQUENCY, Posting, Unsound};
-use crate::search::text::roster::Roster;
+use crate::search::text::postings::{self, BLOCK, List, Posting, Unsound};
 
 /// Postings, and the lengths of all documents up to the last of them.
 fn postings() -> impl Strategy<Value = (Vec<Posting>, Vec<u32>)> {
@@ -36,23 +35,6 @@ fn encoded(postings: &[Posting], lengths: &[u32]) -> Vec<u8> {
     bytes
 }
 
-fn decoded(list: List<'_>) -> Option<Vec<Posting>> {
-    let (mut cursor, mut next, mut all) = (Cursor::new(list), 0, Vec::new());
-    while let Some(doc) = cursor.seek(next).ok()? {
-        all.push(Posting { doc, frequency: cursor.postings().1[0] });
-        next = doc + 1;
-    }
-    Some(all)
-}
-
-fn garbled(mut bytes: Vec<u8>, changes: &[(prop::sample::Index, u8)], cut: usize) -> Vec<u8> {
-    // Most of the structure is at the front.
-    let front = bytes.len().min(64);
-    changes.iter().for_each(|(at, byte)| bytes[at.index(front)] = *byte);
-    bytes.truncate(bytes.len().saturating_sub(cut));
-    bytes
-}
-
 proptest! {
     #[test]
     fn a_list_reads_back_and_its_ceilings_hold((postings, lengths) in postings(), length in 1..9999_u64) {
@@ -67,36 +49,6 @@ proptest! {
             let points = postings.iter().map(|it| weight.points(it.frequency, lengths[it.doc as usize]));
             prop_assert!(points.max() <= Some(weight.ceiling(block.top_frequency(), block.sparseness)));
         }
-    }
-
-    #[test]
-    fn a_garbled_page_of_terms_is_refused_or_stays_in_bounds(
-        (postings, lengths) in postings(),
-        changes in prop::collection::vec(any::<(prop::sample::Index, u8)>(), 0..3),
-        cut in 0..3_usize,
-    ) {
-        let mut page = PageBuilder::default();
-        page.push(b"a", &encoded(&postings[..1], &lengths));
-        page.push(b"b", &encoded(&postings, &lengths));
-        let page = TermPage::parse(&garbled(page.finish(), &changes, cut), lengths.len() as u32);
-        prop_assert!(page.is_some() || changes.len() + cut > 0);
-        for (_, list) in (0..2).filter_map(|at| page.as_ref()?.get(at)) {
-            for Posting { doc, frequency } in decoded(list).unwrap_or_default() {
-                prop_assert!((doc as usize) < lengths.len() && frequency <= MAX_FREQUENCY);
-            }
-        }
-    }
-
-    #[test]
-    fn a_garbled_roster_is_refused_or_in_order(
-        changes in prop::collection::vec(any::<(prop::sample::Index, u8)>(), 0..3),
-        cut in 0..3_usize,
-    ) {
-        let (mut roster, mut read) = (Roster::default(), Roster::default());
-        (0..3).for_each(|id| _ = roster.push(&[1, id], Version::ZERO, 5));
-        let outcome = read.read_page(&garbled(roster.pages().next().unwrap(), &changes, cut));
-        prop_assert!(outcome.is_some() || changes.len() + cut > 0);
-        prop_assert!((0..read.len()).all(|doc| read.find(read.ids.get(doc)) == Some(doc)));
     }
 
     #[test]
@@ -117,6 +69,11 @@ proptest! {
         let small = sizes.iter().filter(|it| it.live <= 1 << 20).count();
         prop_assert!(!is_quiet || small <= 7 && sizes.iter().all(|it| it.dead * 9 <= it.live));
     }
+}
+
+#[test]
+fn a_garbled_page_of_terms_or_of_documents_is_refused_or_stays_in_bounds() {
+    survives(fuzz::postings, fuzz::posting_seeds());
 }
 
 #[test]

@@ -1,0 +1,5 @@
+#![no_main]
+
+use clewdb::files::fuzz;
+
+clewdb_fuzz::target!(fuzz::row_files, fuzz::row_file_seeds);
