@@ -156,6 +156,11 @@ impl LocalCollection {
         view.unswept.is_none() && view.vectors.get(name).is_some_and(|vector| vector.complete)
     }
 
+    /// How many documents the text index called `name` has, unless some wait to be indexed.
+    pub fn indexed_texts(&self, name: &str) -> Option<u64> {
+        self.text.documents(name).filter(|_| self.text.unindexed() == 0)
+    }
+
     fn vector_scorer(&self, name: &str, query: &[f32]) -> Result<(VectorScorer, VectorSpec)> {
         let schema = self.index.schema.load();
         let spec = record::check_vector(&schema, name, query).map_err(|e| e.about("the query"))?;

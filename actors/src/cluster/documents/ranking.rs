@@ -17,7 +17,8 @@ const ROUNDS: usize = 10;
 const WIDENING: usize = 4;
 const WIDEST: usize = 4 * limits::HITS;
 
-/// What a ranking orders by, with the collection's statistics if that is text.
+/// What a ranking orders by. Text has the collection's statistics, except on a lone node, whose own
+/// they are.
 pub(super) struct Measure<'a> {
     target: &'a Target,
     stats: Option<TextStats>,
@@ -30,6 +31,13 @@ struct Entrant {
 
 impl Job<'_> {
     pub(super) async fn measure<'a>(&self, target: &'a Target) -> Result<Measure<'a>> {
+        if self.node.membership.is_lone() {
+            return Ok(Measure { target, stats: None });
+        }
+        self.measure_across_ring(target).await
+    }
+
+    async fn measure_across_ring<'a>(&self, target: &'a Target) -> Result<Measure<'a>> {
         let Target::Text { index, text } = target else {
             return Ok(Measure { target, stats: None });
         };
@@ -63,8 +71,9 @@ impl Job<'_> {
         depth: usize,
         batched: bool,
     ) -> Result<Vec<Candidate>> {
-        let mut k = depth;
+        let (mut k, mut remeasured) = (depth, None);
         for _ in 0..ROUNDS {
+            let measure = remeasured.as_ref().unwrap_or(measure);
             let (target, stats) = (measure.target.clone(), measure.stats.clone());
             let (filter, ef, exact) = (query.filter.clone(), query.ef, query.exact);
             let question = Question::Rank { target, filter, k, ef, exact, stats, batched };
@@ -76,6 +85,11 @@ impl Job<'_> {
             }
             if lists.len() == 1 && copies == 1 {
                 return Ok(lists.swap_remove(0));
+            }
+            if matches!(measure, Measure { target: Target::Text { .. }, stats: None }) {
+                // The ring has grown since the search began, and each node used its own statistics.
+                remeasured = Some(Box::pin(self.measure_across_ring(measure.target)).await?);
+                continue;
             }
 
             // Whatever the replicas have not shown ranks after this.

@@ -21,6 +21,9 @@ use crate::search::{Candidate, CollectionId, LocalCollection, RankRequest, Searc
 /// A graph walk no broader than this takes less time than handing it to another thread and back
 /// would be worth, if there is no more backlog than this to scan beside it.
 const LIGHT_WORK: usize = 256;
+/// The same for the documents of a text index times the bytes of a query, which bounds the postings
+/// that it reads.
+const LIGHT_TEXT_WORK: u64 = 1 << 25;
 /// How many ids a tally holds in memory at a time.
 const TALLY_PAGE: usize = 1 << 18;
 
@@ -200,8 +203,20 @@ impl Shard {
 
 impl Question {
     fn is_light(&self, local: &LocalCollection) -> bool {
+        let is_light_text = |index: &str, text: &str| {
+            let documents = local.indexed_texts(index);
+            documents.is_some_and(|documents| documents * text.len() as u64 <= LIGHT_TEXT_WORK)
+        };
         match self {
             Self::Backlog => true,
+            Self::TextStats { index, text } => is_light_text(index, text),
+            Self::Rank {
+                target: Target::Text { index, text },
+                filter: None,
+                batched: false,
+                k,
+                ..
+            } => *k <= LIGHT_WORK && is_light_text(index, text),
             Self::Rank {
                 target: Target::Vector { name, .. },
                 filter: None,

@@ -150,12 +150,20 @@ mod avx512 {
 
     #[target_feature(enable = "avx512f,avx512bw,avx512vnni")]
     fn dot_bytes_vnni(a: &[ByteBlock], b: &[ByteBlock]) -> i32 {
-        let mut sums = _mm512_setzero_si512();
-        for (a, b) in a.chunks(4).zip(b.chunks(4)) {
+        let add = |sums, a: &[ByteBlock], b: &[ByteBlock]| {
             let (a, b) = load_factors(a, b);
-            sums = _mm512_dpbusd_epi32(sums, a, b);
+            _mm512_dpbusd_epi32(sums, a, b)
+        };
+        // Whole registers need no mask, and two sums do not wait for each other.
+        let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<8>(), b.as_chunks::<8>());
+        let [mut even, mut odd] = [_mm512_setzero_si512(); 2];
+        for (a, b) in a.iter().zip(b) {
+            (even, odd) = (add(even, &a[..4], &b[..4]), add(odd, &a[4..], &b[4..]));
         }
-        _mm512_reduce_add_epi32(sums)
+        for (a, b) in a_rest.chunks(4).zip(b_rest.chunks(4)) {
+            even = add(even, a, b);
+        }
+        _mm512_reduce_add_epi32(_mm512_add_epi32(even, odd))
     }
 
     #[target_feature(enable = "avx512f,avx512bw")]

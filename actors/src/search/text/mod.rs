@@ -114,6 +114,13 @@ impl TextIndex {
         (waiting + view.values().filter(|index| index.unbuilt.is_some()).count()) as u64
     }
 
+    /// The live entries of an index, if it exists and is sound.
+    pub fn documents(&self, index: &str) -> Option<u64> {
+        let view = self.shared.view.load();
+        let parts = &view.get(index).filter(|index| !index.is_damaged())?.parts;
+        Some(parts.iter().map(|part| u64::from(part.count())).sum())
+    }
+
     /// The statistics that `text` is scored by, over the documents in `partitions`.
     pub fn stats(&self, index: &str, text: &str, partitions: &PartitionSet) -> Result<TextStats> {
         Reading::run(&self.shared, index, |reading| reading.stats(text, partitions))

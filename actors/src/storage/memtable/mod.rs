@@ -4,6 +4,7 @@
 //! being inserted is invisible.
 
 mod arena;
+mod shortcuts;
 mod skiplist;
 
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use clewdb_protocol::version::{HybridTime, Stamp};
 use parking_lot::Mutex;
 
+use self::shortcuts::Shortcuts;
 use self::skiplist::{Node, Position, SkipList};
 use super::encoding::{self, Reader};
 use super::record::PerKeyspace;
@@ -44,8 +46,8 @@ pub(super) struct Census {
 pub(super) struct Memtable {
     lists: PerKeyspace<Arc<SkipList>>,
     pub census: PerKeyspace<Census>,
-    /// A bloom filter that sets four bits of one word for each key. Searching a list costs a dozen
-    /// cache misses, and most keys that are looked up are not in it.
+    /// A bloom filter that sets four bits of one word for each key. Most keys that are looked up
+    /// are not in the memtable, which the shortcuts cannot tell.
     filter: Box<[AtomicU64]>,
     bytes: AtomicUsize,
     latest_time: AtomicU64,
@@ -57,10 +59,11 @@ impl Memtable {
     /// A memtable that will be frozen at about `capacity` bytes.
     pub fn new(capacity: usize) -> Self {
         let filter: Box<[_]> = (0..=capacity / 1024).map(|_| AtomicU64::new(0)).collect();
+        let (chunk_bytes, shortcut_bytes) = (capacity / 256, capacity / 16);
         Self {
-            lists: PerKeyspace::from_fn(|_| Arc::new(SkipList::new(capacity / 256))),
+            lists: Shortcuts::share(shortcut_bytes, |it| Arc::new(SkipList::new(chunk_bytes, it))),
             census: PerKeyspace::default(),
-            bytes: AtomicUsize::new(size_of_val(&*filter)),
+            bytes: AtomicUsize::new(size_of_val(&*filter) + shortcut_bytes),
             filter,
             latest_time: AtomicU64::new(0),
             scratch: Mutex::default(),
@@ -96,7 +99,7 @@ impl Memtable {
         let (word, bits) = self.filter_bits(at.hash);
         word.store(word.load(Relaxed) | bits, Relaxed);
         let body = [encoded, record.value.unwrap_or_default()];
-        let taken = self.lists[at.keyspace].insert(at.key, at.seq, body);
+        let taken = self.lists[at.keyspace].insert(at, body);
         self.bytes.store(self.bytes() + taken, Relaxed);
         self.latest_time.store(self.latest_time().max(record.version.time()).0, Relaxed);
         let Census { entries, mortal } = &self.census[at.keyspace];
@@ -111,8 +114,7 @@ impl Memtable {
         if word.load(Relaxed) & bits != bits {
             return None;
         }
-        let node = self.lists[probe.keyspace].seek(probe.key, probe.seq)?;
-        (node.key() == probe.key).then(|| (node.seq(), record_of(node)))
+        self.lists[probe.keyspace].get(probe).map(|node| (node.seq(), record_of(node)))
     }
 
     /// A cursor that is on no entry until it seeks, or `None` if there are no entries.
@@ -153,5 +155,27 @@ impl MemtableCursor {
     #[inline]
     pub fn record(&self) -> Option<RecordRef<'_>> {
         self.0.node().map(record_of)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clewdb_protocol::version::Version;
+
+    use super::*;
+
+    #[test]
+    fn keys_with_one_hash_and_versions_out_of_order_are_told_apart() {
+        let memtable = Memtable::new(1 << 10);
+        let probe = |keyspace, key, seq| Probe { keyspace, key, hash: 7, seq: SeqNo(seq) };
+        let record = RecordRef { version: Version::of(Stamp::ZERO), expires_at: None, value: None };
+        let (keys, hints) = (Keyspace::Keys, Keyspace::Hints);
+        let seen = |keyspace, key, seq| memtable.get(&probe(keyspace, key, seq)).map(|it| it.0.0);
+        for (keyspace, key, seq) in [(keys, b"b", 1), (keys, b"a", 4), (keys, b"a", 2)] {
+            memtable.insert(&probe(keyspace, key, seq), record);
+        }
+        assert_eq!([1, 3, 9].map(|seq| seen(keys, b"a", seq)), [None, Some(2), Some(4)]);
+        assert_eq!((seen(keys, b"b", 9), seen(keys, b"c", 9)), (Some(1), None));
+        assert_eq!(seen(hints, b"a", 9), None);
     }
 }

@@ -15,7 +15,9 @@ use std::sync::atomic::{AtomicPtr, AtomicUsize};
 
 use parking_lot::Mutex;
 
+use super::Probe;
 use super::arena::Arena;
+use super::shortcuts::Shortcuts;
 use crate::storage::SeqNo;
 use crate::storage::encoding::compare_keys;
 
@@ -90,19 +92,23 @@ pub(super) struct SkipList {
     head: [Link; MAX_HEIGHT],
     height: AtomicUsize,
     arena: Mutex<Arena>,
+    shortcuts: Shortcuts,
 }
 
 impl SkipList {
-    pub(super) fn new(chunk_bytes: usize) -> Self {
+    pub(super) fn new(chunk_bytes: usize, shortcuts: Shortcuts) -> Self {
         let arena = Mutex::new(Arena::new(chunk_bytes));
-        Self { head: Default::default(), height: AtomicUsize::new(1), arena }
+        Self { head: Default::default(), height: AtomicUsize::new(1), arena, shortcuts }
     }
 
     /// Adds a node whose body is the concatenation of `body`, and returns the bytes that took.
-    pub(super) fn insert(&self, key: &[u8], seq: SeqNo, body: [&[u8]; 2]) -> usize {
+    /// Lists that share their shortcuts must take turns at this.
+    pub(super) fn insert(&self, at: &Probe<'_>, body: [&[u8]; 2]) -> usize {
+        let &Probe { key, seq, hash, .. } = at;
         let arena = &mut *self.arena.lock();
         let mut links = self.head.each_ref();
-        self.descend(|node| node.precedes(key, seq), |level, link| links[level] = link);
+        let (before, _) =
+            self.descend(|node| node.precedes(key, seq), |level, link| links[level] = link);
 
         // Each level holds a quarter of the one below. Keys have no say in that.
         let dice = xxhash_rust::xxh3::xxh3_64(&seq.0.to_le_bytes());
@@ -132,6 +138,9 @@ impl SkipList {
         links[..height].iter().for_each(|link| link.store(node.as_ptr(), Release));
         if height > self.height.load(Relaxed) {
             self.height.store(height, Relaxed);
+        }
+        if before.is_none_or(|before| compare_keys(before.key(), key).is_ne()) {
+            self.shortcuts.note(hash, node.cast());
         }
         arena.bytes() - used
     }
@@ -164,9 +173,19 @@ impl SkipList {
         (last, bound)
     }
 
+    /// The newest node that `probe` can see.
+    #[inline]
+    pub(super) fn get(&self, &Probe { key, seq, hash, .. }: &Probe<'_>) -> Option<Node<'_>> {
+        // Only `insert` has given it nodes, so this is a linked node of this list.
+        let newest = self.shortcuts.find(hash).map(|node| Node(node.cast(), PhantomData));
+        let has_key = |node: &Node<'_>| compare_keys(node.key(), key).is_eq();
+        let visible = newest.filter(|node| node.seq() <= seq && has_key(node));
+        visible.or_else(|| self.seek(key, seq).filter(has_key))
+    }
+
     /// The first node at or after this key and sequence.
     #[inline]
-    pub(super) fn seek(&self, key: &[u8], seq: SeqNo) -> Option<Node<'_>> {
+    fn seek(&self, key: &[u8], seq: SeqNo) -> Option<Node<'_>> {
         self.descend(|node| node.precedes(key, seq), |_, _| {}).1
     }
 }
