@@ -124,6 +124,9 @@ impl<'a> Reader<'a> {
                 for layer in 0..=graph.level(node) {
                     let links = self.list(size_of::<Node>())?.as_chunks().0;
                     self.require(links.len() <= graph.width(layer), "a node has too many links")?;
+                    // It would end the row, and hide the links after it from being checked.
+                    let has_gap = links.contains(&NO_NODE.to_le_bytes());
+                    self.require(!has_gap, "a link leads nowhere")?;
                     graph.write(node, layer, links.iter().map(|to| Node::from_le_bytes(*to)));
                 }
             }

@@ -55,3 +55,14 @@ proptest! {
 fn damage_under_a_right_checksum_is_refused_or_harmless() {
     survives(fuzz::saved_index, fuzz::saved_index_seeds());
 }
+
+#[test]
+fn a_link_cannot_hide_behind_a_gap() {
+    let view = sample();
+    let links: Vec<_> = view.vectors["floats"].graph.links(1, 0).map(u32::to_le_bytes).collect();
+    let row = [&(links.len() as u16).to_le_bytes(), links.as_flattened()].concat();
+    let mut bytes = encoded(&view);
+    let first = bytes.windows(row.len()).rposition(|window| window == row).unwrap() + 2;
+    bytes[first..first + 8].copy_from_slice(&[0, 0, 0, 0, 0, 0, 11, 0]);
+    assert!(links.len() >= 2 && !fuzz::saved_index(&bytes[..bytes.len() - 4]));
+}
