@@ -41,7 +41,7 @@ impl Coordinator {
     ) -> Result<Option<Calls>> {
         let (mut calls, mut failures) = (Calls::default(), Failures::default());
         let (weight, mut asked_at, mut hedge_at) = (question.weight(), Instant::now(), None);
-        let mut unsent = Shares::default();
+        let (mut unsent, mut room) = (Shares::default(), None);
         loop {
             match verdict(tallies) {
                 Ok(true) => return Ok(Some(calls)),
@@ -51,8 +51,7 @@ impl Coordinator {
             // This node answers first, so that the others need only send what is newer.
             let (node, items, outcome) = if let Some(items) = unsent.take(self.0.id) {
                 let request = question.request(self.0.id, &items, tallies);
-                let outcome = self.0.replica.serve(self.0.id, map.epoch, request, deadline).await;
-                (self.0.id, items, outcome)
+                (self.0.id, items, self.ask_self(map.epoch, request, deadline, &mut room).await?)
             } else {
                 if !unsent.0.is_empty() {
                     asked_at = Instant::now();

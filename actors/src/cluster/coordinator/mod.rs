@@ -14,6 +14,7 @@ mod keys;
 mod lone;
 mod pace;
 mod read;
+mod room;
 mod scan;
 mod tally;
 mod write;
@@ -28,6 +29,7 @@ use clewdb_protocol::request::{MAX_TIMEOUT, Options};
 use clewdb_protocol::version::{Stamp, Version};
 use clewdb_protocol::{Error, ErrorKind, Result};
 use metrics::{Counter, counter};
+use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::clock::Clock;
@@ -60,6 +62,7 @@ struct Inner {
     hints: Hints,
     follower: Handle<follower::Message>,
     pace: Pace,
+    room: Semaphore,
     groups: ArcSwap<scan::Groups>,
     hedges: Counter,
     read_repairs: Counter,
@@ -86,6 +89,7 @@ impl Coordinator {
             network,
             hints,
             follower: Handle::new(follower::CAPACITY),
+            room: Semaphore::new(room::ROOM_BYTES),
             groups: ArcSwap::default(),
             hedges: counter!("clewdb_hedged_reads_total"),
             read_repairs: counter!("clewdb_read_repairs_total"),

@@ -1,6 +1,7 @@
 //! Quorum writes: one message to each owner, an answer at W acknowledgements, hints for the rest.
 
 use std::collections::HashSet;
+use std::time::Duration;
 
 use bytes::Bytes;
 use clewdb_protocol::peer::{Class, NodeId};
@@ -9,7 +10,7 @@ use clewdb_protocol::{Durability, Error, ErrorKind, Result};
 use smallvec::SmallVec;
 use tokio::time::Instant;
 
-use super::calls::{Calls, Shares, encode};
+use super::calls::{Awaited, Calls, Shares, encode};
 use super::canvass::verdict;
 use super::{Coordinator, Failures, Level, Tally, deadline_of, unexpected_reply};
 use crate::cluster::replica::{Indexes, Origin, Request, Response, abstaining};
@@ -21,6 +22,8 @@ use crate::storage::{Keyspace, Record};
 const PART_BYTES: usize = 32 << 20;
 /// The most that a record's version, expiry and lengths take on the wire.
 const RECORD_OVERHEAD: usize = 64;
+/// How long a replica that is overloaded is left alone, at first and at most.
+const BUSY_PAUSE: std::ops::Range<Duration> = Duration::from_millis(5)..Duration::from_millis(250);
 
 pub(super) type Tallies = SmallVec<[Tally; 1]>;
 
@@ -34,6 +37,10 @@ pub(super) struct Parcel {
 }
 
 impl Parcel {
+    fn class(&self) -> Class {
+        if self.origin == Origin::Hint { Class::Bulk } else { Class::Quorum }
+    }
+
     fn share(&self, items: &[u32]) -> Vec<(Bytes, Record)> {
         items.iter().map(|&item| self.records[item as usize].clone()).collect()
     }
@@ -220,7 +227,7 @@ impl Coordinator {
             tally.unasked().for_each(|node| shares.add(node, item));
             tally.against().filter(|&n| !map.is_lost(n)).for_each(|node| missed.add(node, item));
         }
-        let class = if parcel.origin == Origin::Hint { Class::Bulk } else { Class::Quorum };
+        let class = parcel.class();
         let (mut calls, mut whole) = (Calls::default(), None);
         for (node, items) in shares.0 {
             let response = if node != self.0.id && items.len() == parcel.records.len() {
@@ -245,6 +252,7 @@ impl Delivery {
         tallies: &mut [Tally],
         deadline: Instant,
     ) -> Result<Attempt> {
+        let mut pause = BUSY_PAUSE.start;
         loop {
             match verdict(tallies) {
                 Ok(true) => return Ok(Attempt::Acknowledged),
@@ -254,6 +262,17 @@ impl Delivery {
             }
             let answered = self.calls.next().await;
             let (node, items, outcome) = answered.expect("an open tally has an owner to wait for");
+            // Once the write may be elsewhere, giving up on a busy peer would leave it in doubt.
+            let busy = outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Overloaded);
+            if busy
+                && node != self.coordinator.0.id
+                && self.may_land()
+                && Instant::now() + pause < deadline
+            {
+                self.repeat(node, items, map.epoch, pause, deadline);
+                pause = (2 * pause).min(BUSY_PAUSE.end);
+                continue;
+            }
             if let Some(epoch) = self.count(node, items, outcome, tallies) {
                 match self.coordinator.catch_up(epoch, node, deadline).await {
                     Ok(()) => return Ok(Attempt::Stale),
@@ -261,6 +280,23 @@ impl Delivery {
                 }
             }
         }
+    }
+
+    fn repeat(
+        &mut self,
+        node: NodeId,
+        items: Indexes,
+        epoch: Epoch,
+        pause: Duration,
+        deadline: Instant,
+    ) {
+        let (coordinator, request) = (self.coordinator.clone(), self.parcel.request(&items));
+        let class = self.parcel.class();
+        let later = async move {
+            tokio::time::sleep(pause).await;
+            coordinator.call(node, class, epoch, request, deadline).await
+        };
+        self.calls.push(node, items, Awaited::Local(Box::pin(later)));
     }
 
     /// Leaves the unanswered calls to the actor.

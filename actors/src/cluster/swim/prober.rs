@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use clewdb_protocol::Result;
+use clewdb_protocol::admin::Liveness;
 use clewdb_protocol::peer::NodeId;
 
 use super::detector::{Detector, Timing};
@@ -25,6 +26,8 @@ pub struct Prober {
     detector: Detector,
     ticking: bool,
     not_alive: metrics::Gauge,
+    suspected: metrics::Counter,
+    declared_dead: metrics::Counter,
 }
 
 impl Prober {
@@ -39,7 +42,9 @@ impl Prober {
         });
         let detector = Detector::new(shared.id, &shared.config, rand::random());
         let not_alive = metrics::gauge!("clewdb_cluster_unreachable_nodes");
-        Self { shared, detector, ticking: false, not_alive }
+        let verdicts = |to| metrics::counter!("clewdb_cluster_verdicts_total", "liveness" => to);
+        let (suspected, declared_dead) = (verdicts("suspect"), verdicts("dead"));
+        Self { shared, detector, ticking: false, not_alive, suspected, declared_dead }
     }
 
     fn publish(&self, roster: Roster) {
@@ -47,6 +52,8 @@ impl Prober {
         for (&node, &(liveness, _)) in &roster.0 {
             if liveness != former.liveness(node) {
                 tracing::info!(node = ?map.name_of(node), %liveness, "a peer's liveness changed");
+                self.suspected.increment(u64::from(liveness == Liveness::Suspect));
+                self.declared_dead.increment(u64::from(liveness == Liveness::Dead));
             }
         }
         self.not_alive.set(roster.0.keys().filter(|&&node| !roster.is_alive(node)).count() as f64);

@@ -76,6 +76,7 @@ pub enum Reception {
     /// They wait until this changes.
     Stalled,
     Refused,
+    Overloaded,
     /// A planted bug: writes are stored without comparing versions.
     Careless,
 }
@@ -107,6 +108,7 @@ impl PeerHandler for Door {
             let moving = reception.wait_for(|all| all[class as usize] != Reception::Stalled);
             match moving.await.map(|all| all[class as usize]) {
                 Ok(Reception::Open) => {}
+                Ok(Reception::Overloaded) => return Err(Error::overloaded("the test says so")),
                 Ok(Reception::Careless) => super::planted::overwrite(&storage, &message).await?,
                 _ => return Err(Error::unavailable("the test has shut the door")),
             }

@@ -8,6 +8,7 @@ mod hints;
 mod indexes;
 pub mod load;
 mod lone;
+mod overload;
 mod planted;
 mod reads;
 mod resilience;
