@@ -1,4 +1,5 @@
-//! Ends a connection whose other side has stopped reading, so that its reply is freed.
+//! How a connection ends: early if the other side has stopped reading, so that its reply is freed,
+//! and late if it is still writing, so that it gets to read why it was refused.
 
 use std::io;
 use std::pin::Pin;
@@ -7,20 +8,25 @@ use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
-use tokio::time::{Sleep, sleep};
+use tokio::time::{Instant, Sleep, sleep};
 
 /// How long a body may make no progress, in either direction.
 pub(super) const STALL_LIMIT: Duration = Duration::from_secs(10);
+/// A closing connection discards what still arrives, until it has been quiet for this long or the
+/// stall limit has passed. Closing on unread bytes would reset it.
+const LINGER: Duration = Duration::from_millis(250);
 
 pub(super) struct Watched {
     stream: TcpStream,
     /// Runs while a write is blocked.
     blocked: Option<Pin<Box<Sleep>>>,
+    /// Runs once this side has closed, with the latest time to which it may be put off.
+    lingering: Option<(Pin<Box<Sleep>>, Instant)>,
 }
 
 impl Watched {
     pub(super) fn new(stream: TcpStream) -> Self {
-        Self { stream, blocked: None }
+        Self { stream, blocked: None, lingering: None }
     }
 
     fn watch(
@@ -75,6 +81,22 @@ impl AsyncWrite for Watched {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
+        let Self { stream, lingering, .. } = &mut *self;
+        if lingering.is_none() {
+            ready!(Pin::new(&mut *stream).poll_shutdown(cx))?;
+        }
+        let (quiet, limit) = lingering
+            .get_or_insert_with(|| (Box::pin(sleep(LINGER)), Instant::now() + STALL_LIMIT));
+        let mut space = [std::mem::MaybeUninit::uninit(); 32 << 10];
+        loop {
+            let (mut discarded, now) = (ReadBuf::uninit(&mut space), Instant::now());
+            match Pin::new(&mut *stream).poll_read(cx, &mut discarded) {
+                Poll::Ready(Ok(())) if !discarded.filled().is_empty() && now < *limit => {
+                    quiet.as_mut().reset(now + LINGER);
+                }
+                Poll::Ready(_) => return Poll::Ready(Ok(())),
+                Poll::Pending => return quiet.as_mut().poll(cx).map(Ok),
+            }
+        }
     }
 }

@@ -8,6 +8,7 @@ use axum::http::Uri;
 use axum::response::{IntoResponse, Response};
 use axum::{Json, RequestExt};
 use bytes::Bytes;
+use clewdb_protocol::limits::NESTING;
 use clewdb_protocol::request::{MAX_TIMEOUT, Options};
 use clewdb_protocol::{Consistency, Database, Error, Result};
 use serde::Serialize;
@@ -100,6 +101,9 @@ pub(super) async fn parse<T: DeserializeOwned + Send + 'static>(body: Bytes) -> 
         Json::from_bytes(json).map(|Json(request)| request).map_err(|rejection| {
             let cause = std::error::Error::source(&rejection).map(ToString::to_string);
             let cause = cause.unwrap_or_else(|| rejection.body_text());
+            // The parser has a limit of its own, well past ours.
+            let too_deep = format!("JSON is nested deeper than the limit of {NESTING} levels");
+            let cause = cause.replace("recursion limit exceeded", &too_deep);
             // The path, and what the parser quotes, may be of any length. The reason comes last.
             let (head, tail) = cause.split_at(cause.floor_char_boundary(200));
             let cut = tail.floor_char_boundary(tail.len().saturating_sub(400));
