@@ -215,6 +215,12 @@ impl Database {
         self.backend.call(request, self.options).await
     }
 
+    /// Takes requests unchecked, so that tests can show that a node checks them itself.
+    #[doc(hidden)]
+    pub fn backend(&self) -> &dyn Backend {
+        &*self.backend
+    }
+
     fn with(&self, options: Options) -> Self {
         Self { backend: Arc::clone(&self.backend), options }
     }
