@@ -25,7 +25,7 @@ use crate::storage::{Header, Keyspace, Record};
 
 /// More keys than this are read in several rounds, which bounds each message.
 const ROUND_KEYS: usize = 16_384;
-const FEW_KEYS: usize = 16;
+pub(super) const FEW_KEYS: usize = 16;
 const BACKGROUND_REPAIR_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What the replicas have said about one key.
