@@ -107,12 +107,15 @@ async fn over_http() {
     let create = |size| {
         with("PUT /collections/d", json!({ "vectors": { "size": size, "distance": "Dot" } }))
     };
+    let zeros = "0,".repeat(30 * MIB);
+    let zeros = format!(r#"{{"points":[{{"id":1,"vector":[1,1],"payload":{{"a":[{zeros}0]}}}}]}}"#);
     let filter = |levels| (0..levels).fold(json!({}), |inner, _| json!({ "must": inner }));
     for (what, limit, (request, body)) in [
         ("key", "16 KiB", (format!("PUT /kv/{}", "k".repeat(KEY_BYTES + 1)), vec![])),
         ("id", "1 KiB", upsert(json!("i".repeat(ID_BYTES + 1)), json!([1, 1]), json!(0))),
         ("value", "16 MiB", ("PUT /kv/k".into(), vec![1; VALUE_BYTES + 1])),
         ("document", "16 MiB", payload(json!("a".repeat(VALUE_BYTES)))),
+        ("document", "16 MiB", ("PUT /collections/c/points".into(), zeros.into_bytes())),
         ("request", "64 MiB", ("PUT /collections/c/points".into(), vec![b' '; REQUEST_BYTES + 1])),
         ("many dimensions", "1 to 16384", create(DIMENSIONS + 1)),
         ("no dimensions", "1 to 16384", create(0)),

@@ -98,6 +98,7 @@ fn with_options(database: &Database, uri: &Uri) -> Result<(Database, Duration)> 
 pub(super) async fn parse<T: DeserializeOwned + Send + 'static>(body: Bytes) -> Result<T> {
     compute(body.len() > LIGHT_BODY_BYTES, move || {
         let json: &[u8] = if body.is_empty() { b"{}" } else { &body };
+        super::oversize::check_payloads(json)?;
         Json::from_bytes(json).map(|Json(request)| request).map_err(|rejection| {
             let cause = std::error::Error::source(&rejection).map(ToString::to_string);
             let cause = cause.unwrap_or_else(|| rejection.body_text());

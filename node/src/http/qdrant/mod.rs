@@ -9,6 +9,7 @@ mod change;
 mod collections;
 mod indexes;
 mod ordering;
+mod oversize;
 mod projection;
 mod query;
 mod reads;
