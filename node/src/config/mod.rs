@@ -11,9 +11,9 @@ use clewdb_protocol::{Error, Result};
 #[cfg(feature = "http")]
 pub(crate) use http::Http;
 pub(crate) use http::{Exposition, HttpAddr};
+pub(crate) use settings::Settings;
 #[cfg(feature = "cli")]
-pub(crate) use settings::{DEFAULT_ADDR, SETTINGS};
-pub(crate) use settings::{DEFAULT_DATA, Settings};
+pub(crate) use settings::{DEFAULT_ADDR, DEFAULT_DATA, SETTINGS};
 
 /// How to start a [`Node`](crate::Node). Nothing is checked until it starts.
 ///
