@@ -63,7 +63,7 @@ impl Memtable {
         Self {
             lists: Shortcuts::share(shortcut_bytes, |it| Arc::new(SkipList::new(chunk_bytes, it))),
             census: PerKeyspace::default(),
-            bytes: AtomicUsize::new(size_of_val(&*filter) + shortcut_bytes),
+            bytes: AtomicUsize::new(size_of_val(&*filter)),
             filter,
             latest_time: AtomicU64::new(0),
             scratch: Mutex::default(),

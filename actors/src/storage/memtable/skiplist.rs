@@ -139,10 +139,8 @@ impl SkipList {
         if height > self.height.load(Relaxed) {
             self.height.store(height, Relaxed);
         }
-        if before.is_none_or(|before| compare_keys(before.key(), key).is_ne()) {
-            self.shortcuts.note(hash, node.cast());
-        }
-        arena.bytes() - used
+        let is_newest = before.is_none_or(|before| compare_keys(before.key(), key).is_ne());
+        arena.bytes() - used + if is_newest { self.shortcuts.note(hash, node.cast()) } else { 0 }
     }
 
     /// The last node that is `before` and the first that is not. `leave` is given the link at which
