@@ -92,7 +92,7 @@ REFUSALS = {
         (NEAR | {"prefetch": [NEAR] * 64}, "stages"),
         (NEAR | {"prefetch": [NEAR] * 63, "filter": {"has_vector": "v" * 2**19}}, "16 MiB"),
         (nested(100), "stages"),
-        (nested(200), "recursion"),
+        (nested(200), "limit of 64 levels"),
     ],
     "POST old/points/query?consistency=most": [(NEAR, "consistency")],
     "POST old/points/query/groups": [({}, "Groups")],
