@@ -181,6 +181,9 @@ impl Tantivy {
             terms.push(Term::from_field_text(self.field, &token.text));
         };
         self.analyzer.token_stream(text).process(&mut add);
+        // ClewDB counts a repeated word once.
+        terms.sort_unstable();
+        terms.dedup();
         let query = BooleanQuery::new_multiterms_query(terms);
         let top = self.searcher.search(&query, &TopDocs::with_limit(K).order_by_score())?;
         top.iter().map(|(_, at)| self.ids.first(at.doc_id).context("a hit has no id")).collect()
