@@ -24,7 +24,7 @@ use crate::results::{OURS, Results};
 const K: usize = 10;
 const SPELL: Duration = Duration::from_secs(1);
 /// The engines' analysers differ a little, and tantivy rounds the lengths of documents.
-const LEAST_AGREEMENT: f64 = 0.7;
+const LEAST_AGREEMENT: f64 = 0.9;
 
 #[derive(Args)]
 pub struct Suite {
