@@ -20,13 +20,14 @@ const OWN_WRITER: u8 = 1 << 2;
 const PATCHED: u8 = 1 << 3;
 const EXPIRES: u8 = 1 << 4;
 
-/// Byte order, without a call to `memcmp` when the first eight bytes decide.
-#[inline]
+/// Byte order. Keys are short, so comparing words in place beats a call to `memcmp`.
+#[inline(always)]
 pub(super) fn compare_keys(a: &[u8], b: &[u8]) -> Ordering {
-    match (a.first_chunk::<8>(), b.first_chunk::<8>()) {
-        (Some(x), Some(y)) if x != y => u64::from_be_bytes(*x).cmp(&u64::from_be_bytes(*y)),
-        _ => a.cmp(b),
-    }
+    let common = a.len().min(b.len());
+    let (x, y) = (&a[..common], &b[..common]);
+    let Some(last) = x.last_chunk::<8>().zip(y.last_chunk()) else { return a.cmp(b) };
+    let (x, y) = x.as_chunks().0.iter().zip(y.as_chunks().0).find(|(x, y)| x != y).unwrap_or(last);
+    u64::from_be_bytes(*x).cmp(&u64::from_be_bytes(*y)).then(a.len().cmp(&b.len()))
 }
 
 /// A file's kind and format. It has a checksum of its own, so that damage is never taken for a
@@ -141,7 +142,7 @@ impl<'a> Reader<'a> {
         self.array().map(u64::from_le_bytes)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn varint(&mut self) -> Option<u64> {
         let (mut value, mut shift) = (0, 0);
         while shift < 64 {
@@ -155,12 +156,12 @@ impl<'a> Reader<'a> {
         None
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn length(&mut self) -> Option<usize> {
         self.varint()?.try_into().ok()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn bytes(&mut self) -> Option<&'a [u8]> {
         let length = self.length()?;
         self.take(length)
@@ -175,7 +176,7 @@ impl<'a> Reader<'a> {
         Some(Stamp { time: HybridTime(self.u64()?), writer: WriterId(self.u64()?) })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn header(&mut self, near: Stamp) -> Option<Header> {
         let flags = self.u8().filter(|flags| *flags < EXPIRES << 1)?;
         let mut version = Version::of(near);
@@ -192,5 +193,21 @@ impl<'a> Reader<'a> {
         }
         let expires_at = if flags & EXPIRES != 0 { Some(UnixMillis(self.varint()?)) } else { None };
         Some(Header { version, expires_at, tombstone: flags & TOMBSTONE != 0 })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    proptest! {
+        #[test]
+        fn keys_compare_as_bytes_do(
+            shared in vec(any::<u8>(), 0..20), a in vec(0..3u8, 0..12), b in vec(0..3u8, 0..12)
+        ) {
+            let (a, b) = ([&shared[..], &a].concat(), [shared, b].concat());
+            prop_assert_eq!(super::compare_keys(&a, &b), a.cmp(&b));
+        }
     }
 }

@@ -18,7 +18,7 @@ use self::shortcuts::Shortcuts;
 use self::skiplist::{Node, Position, SkipList};
 use super::encoding::{self, Reader};
 use super::record::PerKeyspace;
-use super::{Keyspace, RecordRef, SeqNo};
+use super::{Keyspace, RecordRef, SeqNo, prefetch_line};
 
 /// A key to look up, hashed once for every filter on the way, and the newest write to consider.
 pub(super) struct Probe<'a> {
@@ -96,15 +96,23 @@ impl Memtable {
         let (header, encoded) = (record.header(), &mut *self.scratch.lock());
         encoded.clear();
         encoding::put_header(encoded, &header, Stamp::ZERO);
-        let (word, bits) = self.filter_bits(at.hash);
-        word.store(word.load(Relaxed) | bits, Relaxed);
+        self.prefetch(at);
         let body = [encoded, record.value.unwrap_or_default()];
         let taken = self.lists[at.keyspace].insert(at, body);
+        let (word, bits) = self.filter_bits(at.hash);
+        word.store(word.load(Relaxed) | bits, Relaxed);
         self.bytes.store(self.bytes() + taken, Relaxed);
         self.latest_time.store(self.latest_time().max(record.version.time()).0, Relaxed);
         let Census { entries, mortal } = &self.census[at.keyspace];
         entries.store(entries.load(Relaxed) + 1, Relaxed);
         mortal.store(mortal.load(Relaxed) + u64::from(header.is_mortal()), Relaxed);
+    }
+
+    /// Asks for the memory that a get or an insert of `probe` is sure to need.
+    #[inline]
+    pub fn prefetch(&self, probe: &Probe<'_>) {
+        prefetch_line(self.filter_bits(probe.hash).0);
+        self.lists[probe.keyspace].prefetch(probe.hash);
     }
 
     /// The newest entry that `probe` can see.
@@ -150,6 +158,12 @@ impl MemtableCursor {
     #[inline]
     pub fn position(&self) -> Option<(&[u8], SeqNo)> {
         self.0.node().map(|node| (node.key(), node.seq()))
+    }
+
+    /// The header and value of the present entry.
+    #[inline]
+    pub fn encoded(&self) -> &[u8] {
+        self.0.node().map_or(&[], Node::body)
     }
 
     #[inline]

@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicPtr, AtomicU16};
 use std::sync::{Arc, OnceLock};
 
+use crate::storage::prefetch_line;
 use crate::storage::record::PerKeyspace;
 
 const SLOTS: usize = 6;
@@ -62,6 +63,11 @@ impl Shortcuts {
             tags[slot].store(tag, Release);
         }
         taken
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, hash: u64) {
+        self.buckets.get().inspect(|buckets| prefetch_line(&buckets[self.place(hash).0]));
     }
 
     /// The last node that was noted under this hash, or under one like it.

@@ -18,10 +18,10 @@ use parking_lot::Mutex;
 use super::Probe;
 use super::arena::Arena;
 use super::shortcuts::Shortcuts;
-use crate::storage::SeqNo;
 use crate::storage::encoding::compare_keys;
+use crate::storage::{SeqNo, prefetch_line};
 
-const MAX_HEIGHT: usize = 12;
+const MAX_HEIGHT: usize = 20;
 
 type Link = AtomicPtr<Fields>;
 
@@ -77,6 +77,21 @@ impl<'a> Node<'a> {
         unsafe { self.0.cast::<Link>().sub(level + 1).as_ref() }
     }
 
+    /// Asks for the nodes that a search meets next if it goes down from here.
+    ///
+    /// # Safety
+    ///
+    /// As for [`link`](Self::link).
+    #[inline]
+    unsafe fn prefetch_below(self, level: usize) {
+        for below in [1, 2, 3].map(|down| level.saturating_sub(down)) {
+            // SAFETY: the node is taller than `level`.
+            let next = unsafe { self.link(below) }.load(Relaxed);
+            prefetch_line(next.cast::<Link>().wrapping_sub(below + 1));
+            prefetch_line(next.wrapping_add(1));
+        }
+    }
+
     #[inline]
     fn precedes(self, key: &[u8], seq: SeqNo) -> bool {
         compare_keys(self.key(), key).then(seq.cmp(&self.seq())) == Ordering::Less
@@ -110,9 +125,10 @@ impl SkipList {
         let (before, _) =
             self.descend(|node| node.precedes(key, seq), |level, link| links[level] = link);
 
-        // Each level holds a quarter of the one below. Keys have no say in that.
+        // Each level holds half of the one below, which makes for the fewest steps along a level,
+        // and only those wait for memory in turn. Keys have no say in that.
         let dice = xxhash_rust::xxh3::xxh3_64(&seq.0.to_le_bytes());
-        let height = (1 + dice.trailing_zeros() as usize / 2).min(MAX_HEIGHT);
+        let height = (1 + dice.trailing_zeros() as usize).min(MAX_HEIGHT);
         let length = |bytes: usize| u32::try_from(bytes).expect("sizes are checked on entry");
         let body_bytes = body[0].len() + body[1].len();
         let fields = Fields { seq, key_bytes: length(key.len()), body_bytes: length(body_bytes) };
@@ -159,6 +175,8 @@ impl SkipList {
                 match follow(link) {
                     Some(next) if bound.is_none_or(|bound| bound.0 != next.0) && before(next) => {
                         last = Some(next);
+                        // SAFETY: it was reached on this level.
+                        unsafe { next.prefetch_below(level) };
                     }
                     next => {
                         bound = next;
@@ -171,11 +189,18 @@ impl SkipList {
         (last, bound)
     }
 
+    /// Asks for the memory at which a get of this hash starts, and an insert ends.
+    #[inline]
+    pub(super) fn prefetch(&self, hash: u64) {
+        self.shortcuts.prefetch(hash);
+    }
+
     /// The newest node that `probe` can see.
     #[inline]
     pub(super) fn get(&self, &Probe { key, seq, hash, .. }: &Probe<'_>) -> Option<Node<'_>> {
         // Only `insert` has given it nodes, so this is a linked node of this list.
         let newest = self.shortcuts.find(hash).map(|node| Node(node.cast(), PhantomData));
+        newest.inspect(|node| prefetch_line(node.0.as_ptr().wrapping_byte_add(64)));
         let has_key = |node: &Node<'_>| compare_keys(node.key(), key).is_eq();
         let visible = newest.filter(|node| node.seq() <= seq && has_key(node));
         visible.or_else(|| self.seek(key, seq).filter(has_key))

@@ -24,6 +24,10 @@ pub struct Cursor {
     key: Vec<u8>,
     /// In reverse a key's versions come oldest first, so the one to lend is copied here.
     value: Vec<u8>,
+    /// Going forward, the length of the value to lend.
+    length: usize,
+    /// Whether the merge is still on the entry that was last lent.
+    is_on_lent: bool,
 }
 
 enum State {
@@ -54,7 +58,17 @@ impl Cursor {
         let bound = if reverse { range.end() } else { Some(range.start()) };
         let (state, key) = (State::Seeking(bound.is_some()), bound.unwrap_or_default().to_vec());
         let (merge, range) = (Merge::new(sources, reverse), range.clone());
-        Self { merge, seq, range, reverse, state, key, value: Vec::new() }
+        Self {
+            merge,
+            seq,
+            range,
+            reverse,
+            state,
+            key,
+            value: Vec::new(),
+            length: 0,
+            is_on_lent: false,
+        }
     }
 
     /// Makes [`next`](Self::next) go on from `key`, or from the first key past it in the cursor's
@@ -80,9 +94,8 @@ impl Cursor {
         else {
             return Ok(None);
         };
-        let record =
-            if self.reverse { Some(header.with(&self.value)) } else { self.merge.record()? };
-        Ok(record.map(|record| Entry { key: &self.key, seq, record }))
+        let value = if self.reverse { &self.value } else { self.merge.last_bytes(self.length) };
+        Ok(Some(Entry { key: &self.key, seq, record: header.with(value) }))
     }
 
     /// Says whether the cursor was running already.
@@ -93,13 +106,13 @@ impl Cursor {
             State::Seeking(bounded) => self.merge.seek(bounded.then_some(&self.key))?,
             State::Failed(error) => return Err(error.clone()),
         }
-        self.state = State::Running;
+        (self.state, self.is_on_lent) = (State::Running, false);
         Ok(false)
     }
 
     #[inline]
     fn find_next(&mut self) -> Result<Option<(SeqNo, Header)>> {
-        if self.start()? {
+        if self.start()? && std::mem::take(&mut self.is_on_lent) {
             self.pass_key()?;
         }
         while let Some((key, seq)) = self.merge.position()
@@ -110,18 +123,23 @@ impl Cursor {
                 continue;
             }
             key.clone_into(&mut self.key);
-            match self.merge.record()?.map(|record| record.header()) {
-                Some(header) if !header.is_erasure() => return Ok(Some((seq, header))),
+            match self.merge.record()? {
+                Some(record) if !record.header().is_erasure() => {
+                    self.is_on_lent = true;
+                    self.length = record.value.map_or(0, <[u8]>::len);
+                    return Ok(Some((seq, record.header())));
+                }
                 _ => self.pass_key()?,
             }
         }
         Ok(None)
     }
 
-    /// Moves past every version of `key`.
+    /// Moves past every version of `key`, from one of them.
     #[inline]
     fn pass_key(&mut self) -> Result<()> {
-        let mut steps = 0;
+        self.merge.step()?;
+        let mut steps = 1;
         while self.merge.position().is_some_and(|(key, _)| compare_keys(key, &self.key).is_eq()) {
             steps += 1;
             if steps < STEPS_BEFORE_SEEK {

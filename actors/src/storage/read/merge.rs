@@ -73,14 +73,16 @@ impl Merge {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn step(&mut self) -> Result<()> {
         let Some(&index) = self.order.last() else { return Ok(()) };
         match &mut self.sources[index] {
             Source::Memtable(cursor) => cursor.step(self.reverse),
             Source::Run(cursor) => cursor.step(self.reverse)?,
         }
-        self.reorder();
+        if self.order.len() > 1 || self.sources[index].position().is_none() {
+            self.reorder();
+        }
         Ok(())
     }
 
@@ -106,7 +108,18 @@ impl Merge {
         self.sources[*self.order.last()?].position()
     }
 
+    /// The last `length` bytes of the present entry, which is how its value is stored.
     #[inline]
+    pub fn last_bytes(&self, length: usize) -> &[u8] {
+        let bytes = match self.order.last().map(|&index| &self.sources[index]) {
+            Some(Source::Memtable(cursor)) => cursor.encoded(),
+            Some(Source::Run(cursor)) => cursor.encoded(),
+            None => &[],
+        };
+        &bytes[bytes.len() - length..]
+    }
+
+    #[inline(always)]
     pub fn record(&self) -> Result<Option<RecordRef<'_>>> {
         match self.order.last().map(|&index| &self.sources[index]) {
             Some(Source::Memtable(cursor)) => Ok(cursor.record()),

@@ -1,5 +1,6 @@
 //! The read side: the published view, snapshots of it, and cursors over it.
 
+mod batch;
 mod cursor;
 mod merge;
 mod snapshot;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use clewdb_protocol::{Range, Result};
 
 use super::{Cursor, Published};
+use crate::storage::memtable::Probe;
 use crate::storage::table::OnDamage;
 use crate::storage::{Header, Keyspace, Record, RecordRef, SeqNo};
 
@@ -64,6 +65,18 @@ impl Snapshot {
         read: impl FnOnce(RecordRef<'_>) -> T,
     ) -> Result<Option<T>> {
         self.0.published.get(keyspace, key, Some(self.seq()), read)
+    }
+
+    /// Lends `read` the record of each key in turn, with the key's position. It takes about half as
+    /// long as getting them one by one.
+    pub fn get_each<'k>(
+        &self,
+        keyspace: Keyspace,
+        keys: impl Iterator<Item = &'k [u8]>,
+        read: impl FnMut(usize, Option<RecordRef<'_>>) -> Result<()>,
+    ) -> Result<()> {
+        let probes = keys.map(|key| Probe::new(keyspace, key, self.seq()));
+        self.0.published.view.load().find_each(probes, read)
     }
 
     /// Visits the records in `range`, tombstones and expired ones included.

@@ -7,7 +7,7 @@ use clewdb_protocol::Result;
 use crate::storage::levels::{LEVELS, Trees};
 use crate::storage::memtable::{Memtable, Probe};
 use crate::storage::record::Reach;
-use crate::storage::table::{Found, OnDamage};
+use crate::storage::table::{Found, OnDamage, Table};
 use crate::storage::wal::LogNumber;
 use crate::storage::{Keyspace, SeqNo};
 
@@ -51,9 +51,7 @@ impl View {
         if let Some((seq, record)) = self.memtables().find_map(|memtable| memtable.get(probe)) {
             return Ok(Some(Found::new(seq, record)));
         }
-        let levels = &self.trees[probe.keyspace];
-        let deeper = (1..LEVELS).filter_map(|level| levels.candidate(level, probe.key));
-        for table in levels.0[0].iter().chain(deeper) {
+        for table in self.candidates(probe) {
             match table.get(probe) {
                 Ok(None) => {}
                 Err(_) if on_damage == OnDamage::Skip => {}
@@ -61,5 +59,13 @@ impl View {
             }
         }
         Ok(None)
+    }
+
+    /// The tables that may hold the key, newest first.
+    #[inline]
+    pub(super) fn candidates(&self, probe: &Probe<'_>) -> impl Iterator<Item = &Table> {
+        let levels = &self.trees[probe.keyspace];
+        let deeper = (1..LEVELS).filter_map(|level| levels.candidate(level, probe.key));
+        levels.0[0].iter().chain(deeper).map(|table| &**table)
     }
 }

@@ -60,7 +60,7 @@ pub(super) struct Block<B> {
 pub(super) struct Slot {
     pub(super) key: Range<usize>,
     pub(super) seq: SeqNo,
-    record: Range<usize>,
+    pub(super) record: Range<usize>,
 }
 
 impl<B: Deref<Target = [u8]>> Block<B> {
@@ -86,7 +86,7 @@ impl<B: Deref<Target = [u8]>> Block<B> {
         offset(index)..if index + 1 < self.count { offset(index + 1) } else { self.offsets_at }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn slot(&self, index: usize) -> Option<Slot> {
         let span = self.span(index);
         let mut reader = Reader(self.bytes.get(span.clone())?);
@@ -98,7 +98,7 @@ impl<B: Deref<Target = [u8]>> Block<B> {
     }
 
     /// An entry's header, and where its value lies.
-    #[inline]
+    #[inline(always)]
     pub(super) fn record(&self, slot: &Slot) -> Option<(Header, Range<usize>)> {
         let mut reader = Reader(&self.bytes[slot.record.clone()]);
         let header = reader.header(self.near)?;

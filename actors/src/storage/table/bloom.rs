@@ -1,5 +1,7 @@
 //! A bloom filter of 10 bits per key that keeps each key's bits in one cache line.
 
+use crate::storage::prefetch_line;
+
 pub(super) const LINE_BYTES: usize = 64;
 const BITS_PER_KEY: usize = 10;
 const PROBES: usize = 6;
@@ -32,6 +34,12 @@ pub(super) fn build(hashes: &[u64]) -> Vec<u8> {
         probes(hash).into_iter().for_each(|(byte, bit)| lines[line][byte] |= bit);
     }
     lines.into_flattened()
+}
+
+#[inline]
+pub(super) fn prefetch(filter: &[u8], hash: u64) {
+    let line = line_of(hash, filter.len() / LINE_BYTES);
+    prefetch_line(filter.as_ptr().wrapping_add(line * LINE_BYTES));
 }
 
 #[inline]

@@ -62,7 +62,9 @@ impl TableBuilder {
         assert!(order.then(entry.seq.cmp(&self.last_seq)).is_lt(), "table entries out of order");
 
         // A large value gets a block of its own, so that reading its neighbours stays cheap.
-        let large = entry.record.value.is_some_and(|value| value.len() >= self.block_bytes);
+        // Documents are read one by one, at every search, and so count as large sooner.
+        let least = self.block_bytes / if self.keyspace == Keyspace::Documents { 3 } else { 1 };
+        let large = entry.record.value.is_some_and(|value| value.len() >= least);
         if self.block.size() >= self.block_bytes || (large && !self.block.is_empty()) {
             self.finish_block()?;
         }

@@ -50,7 +50,13 @@ impl RunCursor {
         self.block.as_ref().map(|block| (&block.bytes[self.slot.key.clone()], self.slot.seq))
     }
 
+    /// The header and value of the present entry.
     #[inline]
+    pub fn encoded(&self) -> &[u8] {
+        self.block.as_ref().map_or(&[], |block| &block.bytes[self.slot.record.clone()])
+    }
+
+    #[inline(always)]
     pub fn record(&self) -> Result<Option<RecordRef<'_>>> {
         let Some(block) = &self.block else { return Ok(None) };
         let (header, value) = block.record(&self.slot).ok_or_else(|| self.damaged())?;
@@ -97,7 +103,12 @@ impl RunCursor {
             return Ok(());
         }
         self.number = neighbour(self.number, reverse);
-        self.enter(reverse, None)
+        self.enter(reverse, None)?;
+        // A scan that has left one block is likely to leave the next.
+        if self.block.is_some() {
+            self.tables[self.table].prefetch_block(neighbour(self.number, reverse));
+        }
+        Ok(())
     }
 
     /// Moves to the first entry, from the present block on, that lies past `bound`.

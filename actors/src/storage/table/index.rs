@@ -1,13 +1,18 @@
 //! Which block holds a key. The index is searched where it lies in the file, and takes no heap.
 //!
 //! Each block's last key has an 8-byte digest: the bytes after the prefix that all of them share.
-//! A search runs over the dense array of digests, and reads whole keys only to break a tie.
+//! A search runs over the dense array of digests, and reads whole keys only to break a tie. It first
+//! tries the place that evenly spread keys would give, as hashes and serial numbers are.
 
 use std::ops::Range;
 
 use bytes::Bytes;
 
 use crate::storage::encoding::{self, Reader};
+use crate::storage::{prefetch, prefetch_line};
+
+/// How far from its guessed place a key is looked for, in blocks.
+const LEEWAY: usize = 24;
 
 #[derive(Default)]
 pub(super) struct IndexBuilder {
@@ -58,6 +63,9 @@ pub(super) struct Index {
     block_ends: Bytes,
     key_ends: Bytes,
     keys: Bytes,
+    first_digest: u64,
+    /// The blocks for each unit by which the digest grows, on average.
+    density: f64,
 }
 
 #[inline]
@@ -87,12 +95,18 @@ impl Index {
             let mut ends = words(ends).iter().map(|end| u64::from_le_bytes(*end));
             ends.clone().is_sorted() && ends.next_back() == Some(total as u64)
         };
+        let value = |digest: Option<&[u8; 8]>| digest.copied().map(u64::from_le_bytes);
+        let (first_digest, last) = (value(digests.first_chunk())?, value(digests.last_chunk())?);
+        let density =
+            (digests.len() / 8 - 1) as f64 / last.wrapping_sub(first_digest).max(1) as f64;
         (fills(&block_ends, blocks_bytes) && fills(&key_ends, keys.len())).then_some(Self {
             shared,
             digests,
             block_ends,
             key_ends,
             keys,
+            first_digest,
+            density,
         })
     }
 
@@ -112,6 +126,22 @@ impl Index {
         &self.keys[span(&self.key_ends, block)]
     }
 
+    /// The blocks around the one in which `digest` would lie if the keys were evenly spread.
+    #[inline]
+    fn vicinity(&self, digest: u64) -> Range<usize> {
+        let guess = (digest.saturating_sub(self.first_digest) as f64 * self.density) as usize;
+        let guess = guess.min(self.blocks() - 1);
+        guess.saturating_sub(LEEWAY)..(guess + LEEWAY).min(self.blocks())
+    }
+
+    /// Asks for the memory that [`find`](Self::find) and [`frame`](Self::frame) are likely to need.
+    #[inline]
+    pub(super) fn prefetch(&self, key: &[u8]) {
+        let near = self.vicinity(digest(key.get(self.shared.len()..).unwrap_or_default()));
+        prefetch_line(&words(&self.block_ends)[near.start.midpoint(near.end)]);
+        prefetch(&words(&self.digests)[near]);
+    }
+
     /// The first block whose last key is at least `key`, or the number of blocks.
     #[inline]
     pub(super) fn find(&self, key: &[u8]) -> usize {
@@ -119,10 +149,18 @@ impl Index {
             return if key < &*self.shared { 0 } else { self.blocks() };
         };
         let (digests, wanted) = (words(&self.digests), digest(suffix));
-        let mut low = digests.partition_point(|other| u64::from_le_bytes(*other) < wanted);
+        let is_below = |other: &[u8; 8]| u64::from_le_bytes(*other) < wanted;
+        let near = self.vicinity(wanted);
+        let mut low = match near.start + digests[near.clone()].partition_point(is_below) {
+            low if low == near.start => digests[..low].partition_point(is_below),
+            low if low == near.end => low + digests[low..].partition_point(is_below),
+            low => low,
+        };
         let ties = |other: &[u8; 8]| u64::from_le_bytes(*other) == wanted;
         if digests.get(low).is_some_and(ties) {
-            let mut high = low + digests[low..].partition_point(ties);
+            // A single tie is the rule.
+            let has_more = digests.get(low + 1).is_some_and(ties);
+            let mut high = low + if has_more { digests[low..].partition_point(ties) } else { 1 };
             while low < high {
                 let middle = low.midpoint(high);
                 if self.last_key(middle) < key {
@@ -133,5 +171,33 @@ impl Index {
             }
         }
         low
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_is_found_however_the_keys_are_spread() {
+        let spreads: [fn(u64) -> u128; 4] = [
+            |n| u128::from(n) * 7,
+            |n| u128::from(n).pow(4) << 64,
+            |n| u128::MAX - (u128::from(999 - n).pow(4) << 64),
+            |n| u128::from(n / 100) << 120 | u128::from(n),
+        ];
+        for spread in spreads {
+            let (mut builder, mut file) = (IndexBuilder::default(), Vec::new());
+            let keys: Vec<_> = (0..1000).map(spread).collect();
+            keys.iter().zip(1..).for_each(|(key, end)| builder.add(&key.to_be_bytes(), end));
+            builder.encode(&mut file);
+            let file = Bytes::from(file);
+            let index = Index::decode(&file, &mut Reader(&file), keys.len()).unwrap();
+            for key in keys.iter().flat_map(|key| [key.wrapping_sub(1), *key, key.wrapping_add(1)])
+            {
+                index.prefetch(&key.to_be_bytes());
+                assert_eq!(index.find(&key.to_be_bytes()), keys.partition_point(|it| *it < key));
+            }
+        }
     }
 }

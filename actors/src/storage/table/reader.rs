@@ -17,7 +17,7 @@ use super::{BlockCache, Summary, bloom};
 use crate::storage::disk::{Directory, FileName};
 use crate::storage::encoding::compare_keys;
 use crate::storage::memtable::Probe;
-use crate::storage::{Header, Keyspace, RecordRef, SeqNo, TableId};
+use crate::storage::{Header, Keyspace, RecordRef, SeqNo, TableId, prefetch, prefetch_line};
 
 /// What the manifest records of a table.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -166,6 +166,14 @@ impl Table {
         error
     }
 
+    /// Asks for the memory of a block's frame, if there is such a block.
+    #[inline]
+    pub(super) fn prefetch_block(&self, block: usize) {
+        if block < self.blocks() {
+            prefetch(&self.file[self.frame(block)]);
+        }
+    }
+
     /// A block's verified bytes. With `cached` false, the cache is neither asked nor filled.
     #[inline]
     pub(super) fn load(&self, block: usize, cached: bool) -> Option<Held<'_>> {
@@ -175,6 +183,7 @@ impl Table {
         if let Some(bytes) = cache.and_then(|cache| cache.get(&key)) {
             return Some(Held::Inflated(bytes));
         }
+        prefetch(frame);
         Some(match frame::unframe(self.info.id, offset, frame)? {
             Unframed::Raw(bytes) => Held::InPlace(bytes),
             Unframed::Inflated(bytes) => {
@@ -188,18 +197,56 @@ impl Table {
     /// The newest entry that `probe` can see.
     #[inline]
     pub fn get(&self, probe: &Probe<'_>) -> Result<Option<Found<'_>>> {
+        self.locate(probe)?.map_or(Ok(None), |block| self.get_from(block, probe))
+    }
+
+    #[inline]
+    fn spans(&self, key: &[u8]) -> bool {
         let TableInfo { smallest, largest, .. } = &self.info;
-        if compare_keys(probe.key, smallest).is_lt() || compare_keys(probe.key, largest).is_gt() {
+        compare_keys(key, smallest).is_ge() && compare_keys(key, largest).is_le()
+    }
+
+    /// Asks for the memory that [`locate`](Self::locate) needs.
+    #[inline]
+    pub fn prefetch(&self, probe: &Probe<'_>) {
+        if let Ok(footer) = &self.footer
+            && self.spans(probe.key)
+        {
+            bloom::prefetch(&footer.filter, probe.hash);
+            footer.index.prefetch(probe.key);
+        }
+    }
+
+    /// The first block that may hold the key.
+    #[inline]
+    pub fn locate(&self, probe: &Probe<'_>) -> Result<Option<usize>> {
+        if !self.spans(probe.key) {
             return Ok(None);
         }
-        let footer = self.footer()?;
-        if !bloom::may_contain(&footer.filter, probe.hash) {
+        let Footer { filter, index, .. } = self.footer()?;
+        if !bloom::may_contain(filter, probe.hash) {
             return Ok(None);
         }
+        let block = Some(index.find(probe.key)).filter(|&block| block < index.blocks());
+        Ok(block.inspect(|&block| prefetch_line(self.file[index.frame(block)].as_ptr())))
+    }
+
+    /// Asks for the memory that a get from `block` needs, in the file or in the cache.
+    pub fn prefetch_contents(&self, block: usize) {
+        let frame = &self.file[self.frame(block)];
+        let cached =
+            frame::is_compressed(frame).then(|| self.cache.blocks.get(&(self.info.id, block)));
+        prefetch(cached.flatten().as_deref().unwrap_or(frame));
+    }
+
+    /// Like [`get`](Self::get), from the block that was located.
+    #[inline]
+    pub fn get_from(&self, first: usize, probe: &Probe<'_>) -> Result<Option<Found<'_>>> {
+        let index = &self.footer()?.index;
         // A key's versions may run on into the following blocks.
-        for block in footer.index.find(probe.key)..footer.index.blocks() {
+        for block in first..index.blocks() {
             let found = self.search(block, probe).ok_or_else(|| self.damaged(block))?;
-            if found.is_some() || footer.index.last_key(block) != probe.key {
+            if found.is_some() || index.last_key(block) != probe.key {
                 return Ok(found);
             }
         }
@@ -211,7 +258,7 @@ impl Table {
         let block = Block::parse(self.load(block, true)?)?;
         for index in block.rank(probe.key)?..block.count {
             let slot = block.slot(index)?;
-            if block.bytes[slot.key.clone()] != *probe.key {
+            if compare_keys(&block.bytes[slot.key.clone()], probe.key).is_ne() {
                 break;
             }
             if slot.seq <= probe.seq {

@@ -136,6 +136,17 @@ impl Run {
         );
         let (snapshot, _, model) = self.viewpoint(rig);
         assert_eq!(snapshot.get(place.0, &place.1).unwrap(), visible(model, &place), "{place:?}");
+
+        // Every key near this one, and this one again, in more than one group.
+        let near = model.range(place.clone()..).map(|(it, _)| it).take(20);
+        let places: Vec<_> = near.filter(|it| it.0 == place.0).chain([&place]).collect();
+        let mut found = Vec::new();
+        let keep = |at, record: Option<RecordRef>| {
+            found.push((at, record.map(RecordRef::to_record)));
+            Ok(())
+        };
+        snapshot.get_each(place.0, places.iter().map(|it| &*it.1), keep).unwrap();
+        assert_eq!(found, Vec::from_iter(places.iter().map(|it| visible(model, it)).enumerate()));
     }
 
     fn scan(&mut self, rig: &Rig) {
