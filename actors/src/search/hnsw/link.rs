@@ -3,6 +3,8 @@
 //! A live node is only ever given links to live nodes, and keeps a link to a node that has hardly
 //! any other way in.
 
+use std::iter::successors;
+
 use smallvec::SmallVec;
 
 use super::{Graph, NO_NODE, Near, Node, Scratch, Walk};
@@ -13,6 +15,9 @@ type Ranked = SmallVec<[Near; 256]>;
 
 /// A node with no more links in than this keeps them, diverse or not.
 const FEW_WAYS_IN: u16 = 2;
+/// A walk that a clump has clogged is widened until it is this broad. Otherwise the nodes around the
+/// clump would not find each other, and would grow into separate graphs.
+const WIDEST: usize = 2048;
 
 /// Changes a graph's links. Many threads may use one at once.
 pub(in crate::search) struct Linker<'a, L> {
@@ -40,7 +45,12 @@ impl<L: Fn(Node) -> bool> Linker<'_, L> {
             walk.descend(entry, top);
             for layer in (0..=top).rev() {
                 let accept = |other| other != node && (self.is_live)(other);
-                walk.search_layer(entry, layer, ef, usize::MAX, accept);
+                for ef in successors(Some(ef), |&ef| (ef < WIDEST).then_some(4 * ef)) {
+                    walk.search_layer(entry, layer, ef, usize::MAX, accept);
+                    if walk.scratch.found.len() < ef || !walk.is_clogged() {
+                        break;
+                    }
+                }
                 let found = walk.scratch.found.iter().map(|near| near.node());
                 let _writing = graph.lock(node);
                 self.choose(node, layer, found.chain(graph.links(node, layer)));

@@ -3,6 +3,8 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
+use clewdb_protocol::Metric;
+
 use super::{Graph, NO_NODE, Node};
 use crate::search::quantization::{Codes, Probe};
 
@@ -66,6 +68,17 @@ impl Walk<'_> {
         let entry = self.graph.entry();
         self.descend(entry, 0);
         self.search_layer(entry, 0, ef, budget, accept)
+    }
+
+    /// Whether one clump of near twins fills the farther half of what was found. The walk was then
+    /// much narrower than it looks, and may have missed the ways out of the clump.
+    pub(in crate::search) fn is_clogged(&self) -> bool {
+        /// A clump is less than a quarter as wide as it is far away. Distances are squared.
+        const TIGHTNESS: f32 = 16.0;
+        let found = &self.scratch.found;
+        let [middle, .., last] = found[found.len() / 2..] else { return false };
+        self.codes.codec.space.metric != Metric::Dot
+            && TIGHTNESS * self.codes.between(middle.node(), last.node()).abs() < last.distance()
     }
 
     /// Goes greedily down the layers above `layer`.

@@ -183,6 +183,34 @@ async fn recall_holds_when_the_range_of_the_data_drifts() {
 }
 
 #[tokio::test]
+async fn nodes_around_a_clump_find_each_other() {
+    let (rig, mut cloud) = (Rig::new(schema(16, L2, Sq8)).await, Cloud::new(16));
+    // The offset leaves the codes too coarse to steer a walk within the clump.
+    let offset = cloud.point();
+    let shifted = |point: Vec<f32>| point.iter().zip(&offset).map(|(x, by)| x + by * 1e3).collect();
+    let clump: Vec<Vec<f32>> = cloud.points(1000).into_iter().map(shifted).collect();
+    rig.put([Document::new(0).vector([0.0; 16])]).await;
+    rig.settle().await;
+    rig.put((1..).zip(clump).map(|(id, point)| Document::new(id).vector(point))).await;
+
+    let (mut around, mut checked) = (Vec::<Vec<f32>>::new(), 0);
+    for id in 1001..1041 {
+        let point: Vec<f32> = cloud.point().iter().map(|x| x * 1e6).collect();
+        rig.put([Document::new(id).vector(point.clone())]).await;
+        rig.settle().await;
+        let squared = |to: &[f32]| point.iter().zip(to).map(|(a, b)| (a - b).powi(2)).sum::<f32>();
+        if around.iter().any(|other| squared(other) < 0.9 * squared(&[0.0; 16])) {
+            let vector = rig.vector();
+            let mut links = vector.graph.links(vector.node(id as u32 + 1).unwrap(), 0);
+            assert!(links.any(|to| vector.documents(to).all(|number| number > 1001)), "{id}");
+            checked += 1;
+        }
+        around.push(point);
+    }
+    assert!(checked > 20, "{checked}");
+}
+
+#[tokio::test]
 async fn numbers_too_large_for_the_codes_still_give_the_right_hits() {
     let (rig, mut cloud) = (Rig::new(schema(16, L2, Sq8)).await, Cloud::new(16));
     let mut huge = || cloud.point().into_iter().map(|number| number * 1e30).collect::<Vec<_>>();
