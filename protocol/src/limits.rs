@@ -87,6 +87,16 @@ pub fn check_nesting(value: &Value, depth: usize) -> Result<()> {
     }
 }
 
+/// The place and value of the first number that is not finite.
+#[doc(hidden)]
+pub fn first_not_finite(vector: &[f32]) -> Option<(usize, f32)> {
+    // A pass that cannot stop early is vectorised.
+    if vector.iter().fold(true, |all, number| all & number.is_finite()) {
+        return None;
+    }
+    vector.iter().copied().enumerate().find(|(_, number)| !number.is_finite())
+}
+
 fn in_units(bytes: usize) -> String {
     match bytes.trailing_zeros() {
         20.. => format!("{} MiB", bytes >> 20),

@@ -12,7 +12,7 @@ use metrics::{Counter, counter};
 use smallvec::SmallVec;
 
 use super::hnsw::{Near, Node, Scratch, Walk};
-use super::index::VectorView;
+use super::index::{DocNumber, VectorView};
 use super::quantization::{Encoding, Margin, Probe};
 use super::scope::Scope;
 use super::score::{Best, Candidate, VectorScorer};
@@ -21,10 +21,15 @@ use super::stored::Found;
 /// So few matches are simply read.
 const HANDFUL: u64 = 64;
 /// A walk whose farthest find is not this much farther than its `k`th has seen too little: in
-/// data with that many near ties, the nearest are easily passed by.
-const CONTRAST: f32 = 1.15;
+/// data with that many near ties, the nearest are easily passed by. That is with 16 links a node;
+/// a graph with fewer passes them by more easily, and needs more in proportion.
+const CONTRAST: f32 = 0.15;
 /// The breadth past which a lack of contrast widens a walk no further.
 const WIDEST_FOR_CONTRAST: usize = 2048;
+/// How many records are read in step.
+const READ_TOGETHER: usize = 16;
+
+type Group<T> = SmallVec<[T; READ_TOGETHER]>;
 
 /// Counts searches by the plan that answered them.
 pub(super) struct Plans {
@@ -104,7 +109,15 @@ struct Reranking<'a> {
 impl<'a> Reranking<'a> {
     fn new(search: &'a Nearest, vector: &'a VectorView) -> Self {
         let (best, margin) = (Best::new(search.k), Margin::new(&vector.codes.codec));
-        Self { search, vector, best, margin, examined: Vec::new(), accepted: 0, rejected: 0 }
+        Self {
+            search,
+            vector,
+            best,
+            margin,
+            examined: Vec::with_capacity(READ_TOGETHER),
+            accepted: 0,
+            rejected: 0,
+        }
     }
 
     /// Walks the graph ever more widely. Gives up, returning false, when a scan would cost less.
@@ -129,7 +142,7 @@ impl<'a> Reranking<'a> {
             let settled = ruled_out.is_some_and(|place| place <= ef / 2);
             let enough = match asked {
                 Some(_) => settled || self.rejected == 0 && self.best.threshold().is_some(),
-                None => settled && self.has_contrast(found),
+                None => settled && self.has_contrast(&walk),
             };
             if enough {
                 return Ok(true);
@@ -149,11 +162,13 @@ impl<'a> Reranking<'a> {
         (factor * by_size).max((factor + 4) * k / 2)
     }
 
-    fn has_contrast(&self, found: &[Near]) -> bool {
+    fn has_contrast(&self, walk: &Walk) -> bool {
+        let (spec, found) = (&self.vector.spec, &walk.scratch.found);
         let (kth, last) = (found[self.search.k - 1], found[found.len() - 1]);
-        self.vector.spec.metric == Metric::Dot
+        let contrast = CONTRAST * (16.0 / spec.m as f32).max(1.0);
+        spec.metric == Metric::Dot
             || found.len() >= WIDEST_FOR_CONTRAST
-            || last.distance() >= CONTRAST * kth.distance()
+            || last.distance() >= (1.0 + contrast) * kth.distance() && !walk.is_clogged()
     }
 
     /// Measures every match's code. Gives up, returning false, if so few records turn out to match
@@ -178,51 +193,88 @@ impl<'a> Reranking<'a> {
     }
 
     /// Gives the place of the first candidate that could be ruled out.
-    fn examine_all(&mut self, candidates: impl Iterator<Item = Near>) -> Result<Option<usize>> {
+    fn examine_all(&mut self, mut candidates: impl Iterator<Item = Near>) -> Result<Option<usize>> {
         let space = self.vector.codes.codec.space;
         self.examined.sort_unstable();
-        let earlier = self.examined.len();
-        for (place, near) in candidates.enumerate() {
+        let (earlier, mut place) = (self.examined.len(), 0);
+        loop {
+            // Nothing is ruled out before the ranking is full, so that many are read together.
+            let due = self.best.vacancies().clamp(1, READ_TOGETHER);
+            let mut group: Group<_> = candidates.by_ref().take(due).collect();
+            let Some(first) = group.first() else { return Ok(None) };
             let threshold = self.best.threshold().map(|score| space.distance_of(score));
-            if threshold.is_some_and(|threshold| self.margin.rules_out(near.distance(), threshold))
+            if threshold.is_some_and(|threshold| self.margin.rules_out(first.distance(), threshold))
             {
                 return Ok(Some(place));
             }
-            if self.examined[..earlier].binary_search(&near.node()).is_err() {
-                self.examined.push(near.node());
-                if let Some(score) = self.examine(near.node())? {
-                    self.margin.observe(near.distance(), space.distance_of(score));
+            place += group.len();
+            group.retain(|near| self.examined[..earlier].binary_search(&near.node()).is_err());
+            self.examined.extend(group.iter().map(|near| near.node()));
+            self.examine(&group)?;
+        }
+    }
+
+    /// Offers the documents of some nodes to the ranking.
+    fn examine(&mut self, group: &[Near]) -> Result<()> {
+        let (scope, vector) = (self.search.scope, self.vector);
+        group.iter().for_each(|near| scope.view.prefetch(vector.prefetch_documents(near.node())));
+        let (mut single, mut ids) = (Group::new(), Group::new());
+        for &near in group {
+            let mut admitted = vector.documents(near.node()).filter(|&number| scope.admits(number));
+            match (admitted.next(), admitted.next()) {
+                (Some(number), None) => {
+                    single.push(near);
+                    ids.push(scope.view.id(number));
+                }
+                (first, second) => {
+                    self.examine_twins(near, first.into_iter().chain(second).chain(admitted))?
                 }
             }
         }
-        Ok(None)
+        scope.stored.get_each(&ids, |at, found| {
+            let score = self.judge(found)?;
+            self.learn(single[at], score);
+            Ok(())
+        })
     }
 
-    /// Offers a node's documents to the ranking, and gives their score.
-    fn examine(&mut self, node: Node) -> Result<Option<f32>> {
-        let Nearest { scope, scorer, k, .. } = *self.search;
-        let admitted = self.vector.documents(node).filter(|&number| scope.admits(number));
-        let mut ids: SmallVec<[_; 1]> = admitted.map(|number| scope.view.id(number)).collect();
-        // They tie, so only the first `k` by id can be hits.
+    /// The documents of one node tie, so only the first `k` by id can be hits.
+    fn examine_twins(&mut self, near: Near, twins: impl Iterator<Item = DocNumber>) -> Result<()> {
+        let Nearest { scope, k, .. } = *self.search;
+        let mut ids: Vec<_> = twins.map(|number| scope.view.id(number)).collect();
         ids.sort_unstable();
-        let (goal, mut last_score) = (self.accepted + k, None);
+        let (goal, mut score) = (self.accepted + k, None);
         for id in &ids {
-            // The record may be newer than the view, so the filter is asked even if it is indexed.
-            let read = |found: Found| {
-                last_score = scorer.score(&found.document);
-                match last_score {
-                    Some(score) if scope.wants(&found)? => {
-                        self.best.offer(id, found.version, score).map(|()| true)
-                    }
-                    _ => Ok(false),
-                }
-            };
-            let matched = scope.stored.get(id, read)? == Some(true);
-            *if matched { &mut self.accepted } else { &mut self.rejected } += 1;
+            match scope.stored.get(id, |found| self.judge(Some(found)))? {
+                Some(judged) => score = judged,
+                None => self.rejected += 1,
+            }
             if self.accepted == goal {
                 break;
             }
         }
-        Ok(last_score)
+        self.learn(near, score);
+        Ok(())
+    }
+
+    /// Offers a record to the ranking if it matches, and gives its score either way.
+    fn judge(&mut self, found: Option<Found>) -> Result<Option<f32>> {
+        let Nearest { scope, scorer, .. } = *self.search;
+        let score = found.and_then(|found| scorer.score(&found.document));
+        match found.zip(score) {
+            // The record may be newer than the view, so the filter is asked even if it is indexed.
+            Some((found, score)) if scope.wants(&found)? => {
+                self.accepted += 1;
+                self.best.offer(found.id, found.version, score)?;
+            }
+            _ => self.rejected += 1,
+        }
+        Ok(score)
+    }
+
+    fn learn(&mut self, near: Near, score: Option<f32>) {
+        if let Some(score) = score {
+            self.margin.observe(near.distance(), self.vector.codes.codec.space.distance_of(score));
+        }
     }
 }

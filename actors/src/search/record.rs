@@ -6,6 +6,7 @@
 use std::fmt;
 
 use bytes::{BufMut, Bytes};
+use clewdb_protocol::limits::first_not_finite;
 use clewdb_protocol::partition::PartitionId;
 use clewdb_protocol::{
     DocId, Document, Error, ErrorKind, Metric, Payload, Range, Result, Schema, VectorSpec,
@@ -91,7 +92,7 @@ pub fn check_vector<'a>(schema: &'a Schema, name: &str, vector: &[f32]) -> Resul
     };
     let fault = if vector.len() != spec.dim {
         format!("has {} dimensions, and the collection expects {}", vector.len(), spec.dim)
-    } else if let Some(number) = vector.iter().find(|number| !number.is_finite()) {
+    } else if let Some((_, number)) = first_not_finite(vector) {
         format!("holds {number}; every number must be finite")
     } else if spec.metric == Metric::Cosine && vector.iter().all(|&number| number == 0.0) {
         "is all zero, so it has no cosine; leave it out, or use the dot or l2 metric".into()

@@ -105,7 +105,12 @@ impl PartialOrd for Ranked {
 
 impl Best {
     pub(super) fn new(k: usize) -> Self {
-        Self { k, worst_first: BinaryHeap::with_capacity(k.min(1024) + 1) }
+        Self { k, worst_first: BinaryHeap::with_capacity(k.min(1024)) }
+    }
+
+    /// How many more candidates it takes before there is a threshold.
+    pub(super) fn vacancies(&self) -> usize {
+        self.k - self.worst_first.len()
     }
 
     /// The score to match, once there are `k` candidates.
@@ -122,9 +127,11 @@ impl Best {
     /// Offers the document whose id has the byte form `id`.
     pub(super) fn offer(&mut self, id: &[u8], version: Version, score: f32) -> Result<()> {
         if self.wants(score) {
-            self.worst_first.push(Ranked(Candidate { id: record::parse_id(id)?, version, score }));
-            if self.worst_first.len() > self.k {
-                self.worst_first.pop();
+            let new = Ranked(Candidate { id: record::parse_id(id)?, version, score });
+            if self.vacancies() > 0 {
+                self.worst_first.push(new);
+            } else if let Some(mut worst) = self.worst_first.peek_mut().filter(|it| new < **it) {
+                *worst = new;
             }
         }
         Ok(())

@@ -34,10 +34,26 @@ impl Stored {
         id: &[u8],
         read: impl FnOnce(Found) -> Result<T>,
     ) -> Result<Option<T>> {
-        let mut key = SmallVec::<[u8; 64]>::from_slice(&self.collection.0.to_be_bytes());
-        key.extend_from_slice(id);
         let read = |record: RecordRef| Found::of(id, record)?.map(read).transpose();
-        self.snapshot.get_with(Keyspace::Documents, &key, read)?.unwrap_or(Ok(None))
+        self.snapshot.get_with(Keyspace::Documents, &self.key(id), read)?.unwrap_or(Ok(None))
+    }
+
+    /// Lends `read` each document in turn, with its position, in less time than single gets take.
+    pub(super) fn get_each(
+        &self,
+        ids: &[impl AsRef<[u8]>],
+        mut read: impl FnMut(usize, Option<Found>) -> Result<()>,
+    ) -> Result<()> {
+        let keys: SmallVec<[_; 16]> = ids.iter().map(|id| self.key(id.as_ref())).collect();
+        self.snapshot.get_each(Keyspace::Documents, keys.iter().map(|key| &**key), |at, record| {
+            read(at, record.map_or(Ok(None), |record| Found::of(ids[at].as_ref(), record))?)
+        })
+    }
+
+    fn key(&self, id: &[u8]) -> SmallVec<[u8; 64]> {
+        let mut key = SmallVec::from_slice(&self.collection.0.to_be_bytes());
+        key.extend_from_slice(id);
+        key
     }
 
     /// Visits the documents in id order, starting at `from`.

@@ -21,6 +21,7 @@ pub struct Entry {
 
 impl Entry {
     #[doc(hidden)]
+    #[inline]
     pub fn new(key: Bytes, value: Bytes, expires_at_ms: Option<u64>) -> Self {
         Self { key, value, expires_at_ms }
     }

@@ -91,10 +91,9 @@ pub(crate) fn validate_vector(vector: &[f32]) -> Result<usize> {
     if vector.is_empty() {
         return Err(Error::invalid("a vector needs at least one number"));
     }
-    match vector.iter().position(|number| !number.is_finite()) {
-        Some(at) => Err(Error::invalid(format!(
-            "number {at} of the vector is {}; every number must be finite",
-            vector[at]
+    match limits::first_not_finite(vector) {
+        Some((at, number)) => Err(Error::invalid(format!(
+            "number {at} of the vector is {number}; every number must be finite"
         ))),
         None => Ok(size_of_val(vector)),
     }

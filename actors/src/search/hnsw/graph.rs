@@ -10,8 +10,8 @@ use std::sync::atomic::{AtomicU16, AtomicU32};
 use clewdb_protocol::Result;
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::search::kernels::prefetch;
 use crate::search::region::Region;
+use crate::storage::prefetch;
 
 /// A place in a graph.
 pub(in crate::search) type Node = u32;

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use crate::storage::prefetch_line;
+
 const PAGE: usize = 1024;
 
 /// Indexed by document or node number. Number 0 stands for none, and holds the default.
@@ -26,6 +28,11 @@ impl<T: Clone + Default> Paged<T> {
     #[inline]
     pub(in crate::search) fn find(&self, number: u32) -> Option<&T> {
         self.pages.get(number as usize / PAGE).map(|page| &page[number as usize % PAGE])
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, number: u32) {
+        self.find(number).inspect(|item| prefetch_line(*item));
     }
 
     /// The item, or the default if it was never written.

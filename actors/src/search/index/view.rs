@@ -97,7 +97,9 @@ impl View {
     /// Empty if no document has this number.
     pub(in crate::search) fn id(&self, number: DocNumber) -> IdBytes {
         match self.ids.find(number) {
-            Some(Id::Short(bytes)) => [0].iter().chain(bytes).copied().collect(),
+            Some(&Id::Short([a, b, c, d, e, f, g, h])) => {
+                IdBytes::from_slice(&[0, a, b, c, d, e, f, g, h])
+            }
             Some(Id::Long(bytes)) => IdBytes::from_slice(bytes),
             None => IdBytes::new(),
         }
@@ -117,6 +119,13 @@ impl View {
         };
         self.id_bytes += heap(&new);
         self.id_bytes -= heap(&std::mem::replace(self.ids.edit(number), new));
+    }
+
+    /// Asks for the memory of a document's id and partition.
+    #[inline]
+    pub(in crate::search) fn prefetch(&self, number: DocNumber) {
+        self.ids.prefetch(number);
+        self.partitions.prefetch(number);
     }
 
     /// The partition of a document that searches may count on.
@@ -158,7 +167,19 @@ impl VectorView {
 
     #[inline]
     pub(in crate::search) fn is_live(&self, node: Node) -> bool {
+        // Where nothing is deleted, a walk is spared a cache miss for each node.
+        if self.live_nodes + 1 == self.owners.end() as usize {
+            return (1..self.owners.end()).contains(&node);
+        }
         !matches!(self.owners.get(node), NO_DOCUMENT | DEAD)
+    }
+
+    /// The first of a node's documents, having asked for the memory that leads to the others.
+    #[inline]
+    pub(in crate::search) fn prefetch_documents(&self, node: Node) -> DocNumber {
+        let first = self.owners.get(node);
+        self.members.prefetch(first);
+        first
     }
 
     /// The documents that a node stands for.

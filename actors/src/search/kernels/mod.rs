@@ -121,19 +121,3 @@ impl Kernels {
         unsafe { (self.look_up)(table, code) }
     }
 }
-
-/// Asks for the cache lines that hold `items`, without waiting for them.
-#[inline(always)]
-pub fn prefetch<T>(items: &[T]) {
-    const LINE: usize = 64;
-    let range = items.as_ptr_range();
-    let mut line = range.start.cast::<u8>().map_addr(|address| address & !(LINE - 1));
-    while line < range.end.cast() {
-        cfg_select! {
-            target_arch = "x86_64" => { x86::prefetch(line); }
-            target_arch = "aarch64" => { neon::prefetch(line); }
-            _ => {}
-        }
-        line = line.wrapping_add(LINE);
-    }
-}

@@ -25,11 +25,3 @@ fn dot_bytes(a: &[ByteBlock], b: &[ByteBlock]) -> i32 {
     }
     vaddvq_s32(sums)
 }
-
-#[inline(always)]
-pub(super) fn prefetch(line: *const u8) {
-    // SAFETY: a prefetch cannot fault, and changes no register or memory.
-    unsafe {
-        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) line, options(nostack, readonly, preserves_flags));
-    }
-}

@@ -24,12 +24,6 @@ pub(super) fn available() -> impl Iterator<Item = Kernels> {
         .filter_map(|(present, kernels)| present.then_some(kernels))
 }
 
-#[inline(always)]
-pub(super) fn prefetch(line: *const u8) {
-    // SAFETY: every x86-64 processor has SSE, and a prefetch cannot fault.
-    unsafe { _mm_prefetch::<_MM_HINT_T0>(line.cast()) }
-}
-
 /// Where each of [`LOOK_UPS`] rows starts, in floats.
 const ROW_STARTS: [i32; LOOK_UPS] = {
     let (mut starts, mut row) = ([0; LOOK_UPS], 0);

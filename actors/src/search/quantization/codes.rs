@@ -12,8 +12,8 @@ use clewdb_protocol::Result;
 
 use super::{Codec, Probe};
 use crate::search::hnsw::Node;
-use crate::search::kernels::prefetch;
 use crate::search::region::Region;
+use crate::storage::prefetch;
 
 pub(in crate::search) struct Codes {
     pub(in crate::search) codec: Arc<Codec>,
@@ -73,10 +73,10 @@ impl Codes {
         nodes: &[Node],
         mut visit: impl FnMut(Node, f32),
     ) {
-        /// About as many bytes as a core can have on their way from memory.
-        const IN_FLIGHT: usize = 2048;
+        /// Enough for all neighbours of a node, whose misses then overlap.
+        const IN_FLIGHT: usize = 16 << 10;
         let ahead = (IN_FLIGHT / self.row_bytes).max(1);
-        let fetch = |node: &Node| prefetch(&self.row(*node)[..self.row_bytes.min(IN_FLIGHT)]);
+        let fetch = |node: &Node| prefetch(self.row(*node));
         nodes.iter().take(ahead).for_each(fetch);
         for (place, &node) in nodes.iter().enumerate() {
             nodes.get(place + ahead).inspect(|node| fetch(node));

@@ -132,7 +132,7 @@ impl Codec {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn distance(&self, probe: &Probe, code: &[u8]) -> f32 {
         match &self.encoding {
             Encoding::Product(_) => {
@@ -142,7 +142,7 @@ impl Codec {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn between(&self, a: &[u8], b: &[u8]) -> f32 {
         let Self { space, encoding } = self;
         space.distance_of_sum(match encoding {

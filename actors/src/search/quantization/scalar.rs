@@ -90,7 +90,7 @@ pub(super) fn decode(centre: &[f32], code: &[u8]) -> Vec<f32> {
 }
 
 /// The dot product, or the squared distance, of the points that two codes stand for.
-#[inline]
+#[inline(always)]
 pub(super) fn sum(space: &Space, a: &[u8], b: &[u8]) -> f32 {
     let ((a, a_bytes), (b, b_bytes)) = (split(a), split(b));
     let bytes = space.kernels.dot_bytes(a_bytes, b_bytes) as f32;

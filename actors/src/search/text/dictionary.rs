@@ -1,9 +1,11 @@
 //! Pages of terms with their posting lists, and the cache of pages that have been checked.
 
+use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use bytes::BufMut;
 use clewdb_protocol::Result;
+use hashbrown::HashTable;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
@@ -46,29 +48,42 @@ impl PageBuilder {
 
 /// A page whose terms ascend and whose lists are all sound.
 #[derive(Clone)]
-pub(super) struct TermPage(Arc<[u8]>);
+pub(super) struct TermPage(Arc<Checked>);
+
+struct Checked {
+    body: Box<[u8]>,
+    /// The terms' positions. A binary search would miss the processor's cache at every step.
+    positions: HashTable<u32>,
+    hasher: foldhash::fast::RandomState,
+}
 
 impl TermPage {
     pub(super) fn parse(body: &[u8], documents: u32) -> Option<Self> {
         let (offsets, entries) = split(body)?;
         let mut last: &[u8] = &[];
-        for offset in offsets {
+        let hasher = foldhash::fast::RandomState::default();
+        let hash =
+            |at: &u32| hasher.hash_one(entry(entries, &offsets[*at as usize]).map(|it| it.0));
+        let mut positions = HashTable::with_capacity(offsets.len());
+        for (at, offset) in (0..).zip(offsets) {
             let (term, rest) = entry(entries, offset)?;
             (last < term && List::parse(rest)?.is_sound(documents)).then_some(())?;
             last = term;
+            positions.insert_unique(hash(&at), at, hash);
         }
-        Some(Self(body.into()))
+        Some(Self(Arc::new(Checked { body: body.into(), positions, hasher })))
     }
 
     pub(super) fn get(&self, at: usize) -> Option<(&[u8], List<'_>)> {
-        let (offsets, entries) = split(&self.0)?;
+        let (offsets, entries) = split(&self.0.body)?;
         let (term, rest) = entry(entries, offsets.get(at)?)?;
         Some((term, List::parse(rest)?))
     }
 
     pub(super) fn position(&self, term: &[u8]) -> Option<usize> {
-        let (offsets, entries) = split(&self.0)?;
-        offsets.binary_search_by_key(&Some(term), |it| entry(entries, it).map(|it| it.0)).ok()
+        let Checked { positions, hasher, .. } = &*self.0;
+        let is_it = |&at: &u32| self.get(at as usize).is_some_and(|(found, _)| found == term);
+        positions.find(hasher.hash_one(Some(term)), is_it).map(|&at| at as usize)
     }
 }
 
@@ -94,7 +109,7 @@ struct Size;
 impl<K> Weighter<K, TermPage> for Size {
     fn weight(&self, _: &K, page: &TermPage) -> u64 {
         const OVERHEAD: u64 = 128;
-        page.0.len() as u64 + OVERHEAD
+        (page.0.body.len() + page.0.positions.allocation_size()) as u64 + OVERHEAD
     }
 }
 

@@ -49,7 +49,9 @@ pub fn posting_seeds() -> Vec<Vec<u8>> {
 pub(super) fn decoded(list: List<'_>) -> Option<Vec<Posting>> {
     let (mut cursor, mut next, mut all) = (Cursor::new(list), 0, Vec::new());
     while let Some(doc) = cursor.seek(next).ok()? {
-        all.push(Posting { doc, frequency: cursor.postings().1[0] });
+        let frequency = cursor.frequency();
+        assert_eq!(cursor.postings().1[0], frequency);
+        all.push(Posting { doc, frequency });
         next = doc + 1;
     }
     Some(all)

@@ -10,7 +10,7 @@ use super::postings::{Block, Cursor, List, Unsound};
 
 /// Windows start small, because nothing can be skipped until there is a threshold.
 const FIRST_WINDOW: u32 = 128;
-const WINDOW: usize = 2048;
+const WINDOW: usize = 4096;
 
 /// Receives the documents that reach its threshold.
 pub(super) trait Collector {
@@ -19,7 +19,6 @@ pub(super) trait Collector {
     /// Documents with fewer points are of no use. It never falls.
     fn threshold(&self) -> Points;
 
-    /// A quick test, made before a document's score is finished.
     fn is_visible(&self, doc: u32) -> bool;
 
     fn collect(&mut self, doc: u32, points: Points) -> Result<(), Self::Error>;
@@ -42,11 +41,13 @@ struct Active {
 pub(super) struct Window {
     points: [Points; WINDOW],
     touched: [u64; WINDOW / 64],
+    /// The documents that can still reach the threshold, by their places in the window.
+    slots: [u16; WINDOW],
 }
 
 impl Window {
     pub(super) fn new() -> Self {
-        Self { points: [0; WINDOW], touched: [0; WINDOW / 64] }
+        Self { points: [0; WINDOW], touched: [0; WINDOW / 64], slots: [0; WINDOW] }
     }
 
     /// `lengths` has the length of each of the segment's documents.
@@ -119,23 +120,41 @@ impl Window {
         lengths: &[u32],
         collector: &mut C,
     ) -> Result<(), C::Error> {
-        let (mut threshold, hope) =
-            (collector.threshold(), minor.last().map_or(0, |it| it.running));
-        'docs: for slot in ones(self.touched.iter_mut().map(std::mem::take)) {
-            let (doc, mut points) = (start + slot, std::mem::take(&mut self.points[slot as usize]));
-            if points + hope < threshold || !collector.is_visible(doc) {
-                continue;
-            }
-            for active in minor.iter().rev() {
-                if points + active.running < threshold {
-                    continue 'docs;
-                }
-                let Term { cursor, weight } = &mut terms[active.term];
+        // The documents are sifted term by term and without branches, which could not be predicted.
+        let Self { points, touched, slots } = self;
+        let (mut threshold, mut count) = (collector.threshold(), 0);
+        let sift = |points: &mut [Points; WINDOW],
+                    slots: &mut [u16; WINDOW],
+                    kept: usize,
+                    slot: u16,
+                    needed: Points| {
+            let points = &mut points[usize::from(slot) % WINDOW];
+            let stays = *points >= needed;
+            *points *= Points::from(stays);
+            slots[kept % WINDOW] = slot;
+            kept + usize::from(stays)
+        };
+        let needed = |left: &[Active]| threshold - left.last().map_or(0, |it| it.running);
+        let least = needed(minor);
+        for slot in ones(touched.iter_mut().map(std::mem::take)) {
+            count = sift(points, slots, count, slot as u16, least);
+        }
+        for (place, active) in minor.iter().enumerate().rev() {
+            let (Term { cursor, weight }, least) =
+                (&mut terms[active.term], needed(&minor[..place]));
+            for at in 0..std::mem::take(&mut count) {
+                let (slot, doc) = (slots[at], start + u32::from(slots[at]));
                 if cursor.seek(doc)? == Some(doc) {
-                    points += weight.points(cursor.postings().1[0], lengths[doc as usize]);
+                    points[usize::from(slot)] +=
+                        weight.points(cursor.frequency(), lengths[doc as usize]);
                 }
+                count = sift(points, slots, count, slot, least);
             }
-            if points >= threshold {
+        }
+        for &slot in &slots[..count] {
+            let (doc, points) =
+                (start + u32::from(slot), std::mem::take(&mut points[usize::from(slot)]));
+            if points >= threshold && collector.is_visible(doc) {
                 collector.collect(doc, points)?;
                 threshold = collector.threshold();
             }

@@ -11,6 +11,9 @@ const MAX_WIDTH: u8 = 24;
 pub(super) const MAX_DOCUMENTS: u32 = 1 << 21;
 pub(super) const MAX_FREQUENCY: u32 = 1 << MAX_WIDTH;
 
+/// A seek compares this many documents at once.
+const STRIDE: usize = 8;
+
 type Skip = [u8; 8];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -184,6 +187,14 @@ impl Block<'_> {
         (next == self.end).then_some(docs)
     }
 
+    #[inline]
+    fn frequency(&self, at: usize) -> u32 {
+        let bit = at * usize::from(self.frequency_width);
+        let bytes = self.packed[self.bytes(self.gap_width) + bit / 8..].iter().take(4);
+        let word = bytes.rfold(0, |word, &byte| word << 8 | u32::from(byte));
+        (word >> (bit % 8) & (self.top_frequency() - 1)) + 1
+    }
+
     pub(super) fn frequencies(&self, out: &mut [u32; BLOCK]) {
         let packed = &self.packed[self.bytes(self.gap_width)..];
         unpack(packed, self.frequency_width, self.count, out);
@@ -198,7 +209,8 @@ pub(super) struct Cursor<'a> {
     /// The position in the block, once its documents are decoded.
     at: Option<usize>,
     has_frequencies: bool,
-    docs: [u32; BLOCK],
+    /// A stride of [`u32::MAX`] follows the block's documents.
+    docs: [u32; BLOCK + STRIDE],
     frequencies: [u32; BLOCK],
 }
 
@@ -208,7 +220,7 @@ pub(super) struct Unsound;
 
 impl<'a> Cursor<'a> {
     pub(super) fn new(mut list: List<'a>) -> Self {
-        let (block, docs, frequencies) = (list.next(), [0; BLOCK], [0; BLOCK]);
+        let (block, docs, frequencies) = (list.next(), [0; BLOCK + STRIDE], [0; BLOCK]);
         Self { block, rest: list, at: None, has_frequencies: false, docs, frequencies }
     }
 
@@ -240,14 +252,32 @@ impl<'a> Cursor<'a> {
         let Some(block) = &self.block else { return Ok(None) };
         let mut at = match self.at {
             Some(at) => at,
-            None => block.documents(&mut self.docs).map(|_| 0).ok_or(Unsound)?,
+            None => {
+                self.docs
+                    .first_chunk_mut()
+                    .and_then(|docs| block.documents(docs))
+                    .ok_or(Unsound)?;
+                self.docs[block.count..][..STRIDE].fill(u32::MAX);
+                0
+            }
         };
         // The block's last document is at or after `doc`.
-        while self.docs[at] < doc {
-            at += 1;
+        loop {
+            let below =
+                self.docs[at..][..STRIDE].iter().map(|&it| u32::from(it < doc)).sum::<u32>();
+            at += below as usize;
+            if below < STRIDE as u32 {
+                break;
+            }
         }
         self.at = Some(at);
         Ok(Some(self.docs[at]))
+    }
+
+    /// The frequency at the last [`seek`](Self::seek), which is all that it decodes.
+    #[inline]
+    pub(super) fn frequency(&self) -> u32 {
+        self.block.as_ref().zip(self.at).map_or(0, |(block, at)| block.frequency(at))
     }
 
     /// The documents and frequencies from the last [`seek`](Self::seek) to the end of its block.
