@@ -48,6 +48,12 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     }
 }
 
+/// Decodes as much of the start of `bytes` as `T` takes, and says whether that was all of them.
+pub(crate) fn peek<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<(T, bool)> {
+    let (start, used) = bincode::serde::borrow_decode_from_slice(bytes, config()).ok()?;
+    Some((start, used == bytes.len()))
+}
+
 /// For `#[serde(deserialize_with)]`: refuses a list past the limit before reading any of it. An
 /// empty item takes a byte on the wire and dozens in memory.
 pub fn items<'de, T: Deserialize<'de>, D: Deserializer<'de>>(from: D) -> Result<Vec<T>, D::Error> {

@@ -17,7 +17,14 @@ pub struct Records {
 impl Records {
     /// The key of record `number`.
     pub fn key(&self, number: u64) -> String {
-        format!("{}{:016x}", self.prefix, word(number, u64::MAX))
+        let (mut key, word) =
+            (String::with_capacity(self.prefix.len() + 16), word(number, u64::MAX));
+        key.push_str(&self.prefix);
+        // `format!` would take a tenth of a client's time.
+        let digit =
+            |place: u64| char::from(b"0123456789abcdef"[(word >> (4 * place)) as usize & 15]);
+        key.extend((0..16).rev().map(digit));
+        key
     }
 
     /// Replaces `value` with one that does not compress.

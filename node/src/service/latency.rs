@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use clewdb_protocol::Result;
-use clewdb_protocol::request::{CollectionRequest, Request, Response};
+use clewdb_protocol::request::{CollectionRequest, Request};
 use metrics::Histogram;
 
 const OPERATIONS: [&str; 8] =
@@ -39,10 +39,15 @@ impl Latencies {
         };
         Timer { histogram, began: Instant::now() }
     }
+
+    pub(super) fn start_get(&self) -> Timer<'_> {
+        let [get, ..] = &self.0;
+        Timer { histogram: get, began: Instant::now() }
+    }
 }
 
 impl Timer<'_> {
-    pub(super) fn finish(self, outcome: &Result<Response>) {
+    pub(super) fn finish<T>(self, outcome: &Result<T>) {
         self.histogram.record(self.began.elapsed());
         if let Err(error) = outcome {
             let kind = format!("{:?}", error.kind());

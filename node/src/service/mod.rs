@@ -7,6 +7,7 @@ mod leases;
 
 use std::sync::{Arc, Weak};
 
+use bytes::Bytes;
 use clewdb_actors::cluster::Cluster;
 use clewdb_actors::cluster::documents::Documents;
 use clewdb_actors::cluster::ring::MapChange;
@@ -163,6 +164,12 @@ impl Service for Dispatcher {
             timer.finish(&outcome);
             outcome
         })
+    }
+
+    fn try_get(&self, key: &[u8]) -> Option<Result<Option<Bytes>>> {
+        let coordinator = self.0.cluster.coordinator();
+        let timer = self.0.latencies.start_get();
+        coordinator.try_get(key).inspect(|outcome| timer.finish(outcome))
     }
 
     fn end_session(&self, session: SessionId) {

@@ -42,7 +42,19 @@ impl<S: Source> Pages<S> {
     }
 
     /// Yields nothing more after an error.
+    #[inline]
     pub(super) fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<S::Item>>> {
+        if self.remaining > 0
+            && let Some(item) = self.page.next()
+        {
+            self.remaining -= 1;
+            return Poll::Ready(Some(Ok(item)));
+        }
+        self.poll_fetch(cx)
+    }
+
+    #[inline(never)]
+    fn poll_fetch(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<S::Item>>> {
         while self.remaining > 0 {
             if let Some(item) = self.page.next() {
                 self.remaining -= 1;
@@ -76,6 +88,7 @@ macro_rules! paged_stream {
             }
 
             /// The next item. Dropping this future loses none.
+            #[inline]
             pub async fn next(&mut self) -> Option<$crate::Result<$item>> {
                 std::future::poll_fn(|cx| self.pages.poll_next(cx)).await
             }

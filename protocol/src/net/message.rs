@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::peer::{ClusterId, NodeId};
-use crate::request::Response;
+use crate::request::{Response, SnapshotId};
 use crate::version::{HybridTime, Stamp};
 use crate::{Consistency, Durability, Error, Result, codec};
 
@@ -74,6 +74,26 @@ pub(crate) enum ClientMessage<R> {
         after: HybridTime,
         request: R,
     },
+}
+
+/// The key of a client's message, if that is a get of the latest value.
+pub(super) fn key_of_get(body: &[u8]) -> Option<&[u8]> {
+    /// The first variant of a `Request`, borrowed.
+    #[derive(Deserialize)]
+    enum Get<'a> {
+        Get {
+            key: &'a [u8],
+            snapshot: Option<SnapshotId>,
+        },
+        #[serde(other)]
+        Other,
+    }
+    match codec::peek(body)? {
+        (ClientMessage::Request { request: Get::Get { key, snapshot: None }, .. }, true) => {
+            Some(key)
+        }
+        _ => None,
+    }
 }
 
 /// The body of a reply to a client.
@@ -139,4 +159,34 @@ pub(crate) async fn decode<T: DeserializeOwned + Send + 'static>(body: Bytes) ->
     }
     let decoded = tokio::task::spawn_blocking(move || codec::decode(&body)).await;
     decoded.map_err(|_| Error::unavailable("the runtime is shutting down"))?
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::request::Request;
+
+    #[test]
+    fn only_a_whole_get_without_a_snapshot_gives_its_key() {
+        let body = |request| {
+            let (consistency, durability, stamp, after) = Default::default();
+            codec::encode(&ClientMessage::Request {
+                consistency,
+                durability,
+                stamp,
+                after,
+                request,
+            })
+            .unwrap()
+        };
+        let get = |snapshot| body(Request::Get { key: "k".into(), snapshot });
+        assert_eq!(key_of_get(&get(None)), Some(&b"k"[..]));
+        assert_eq!(key_of_get(&get(Some(SnapshotId(1)))), None);
+        assert_eq!(key_of_get(&[&get(None)[..], &[0]].concat()), None);
+        assert_eq!(
+            key_of_get(&body(Request::GetMany { keys: vec!["".into()], snapshot: None })),
+            None
+        );
+        assert_eq!(key_of_get(&body(Request::OpenSnapshot)), None);
+    }
 }

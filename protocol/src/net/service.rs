@@ -1,5 +1,6 @@
 //! What a node offers its clients, as the transport sees it.
 
+use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
 use crate::Result;
@@ -23,6 +24,11 @@ pub trait Service: Send + Sync + 'static {
         request: Request,
         options: Options,
     ) -> BoxFuture<'static, Result<Response>>;
+
+    /// Answers a valid, authorized get on the spot, where that takes no waiting.
+    fn try_get(&self, _key: &[u8]) -> Option<Result<Option<Bytes>>> {
+        None
+    }
 
     /// Releases the session's snapshots. None of its calls is running, and no more follow.
     fn end_session(&self, session: SessionId);

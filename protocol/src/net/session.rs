@@ -19,10 +19,10 @@ use super::message::{self, ClientMessage, NodeMessage, Topology};
 use super::{Service, SessionId, Transport};
 use crate::admin::Role;
 use crate::peer::Class;
-use crate::request::{Options, Request};
+use crate::request::{Options, Request, Response};
 use crate::trust::Grant;
 use crate::version::HybridTime;
-use crate::{Error, Result, codec};
+use crate::{Error, Result, codec, limits};
 
 /// One client may hold this fraction of the memory for all of them.
 const SHARE: usize = 4;
@@ -121,6 +121,14 @@ impl Responder for Session {
             }
             Err(error) => error.into(),
         }
+    }
+
+    fn respond_at_once(&self, body: &[u8]) -> Option<Answer> {
+        let key = message::key_of_get(body).filter(|key| key.len() <= limits::KEY_BYTES)?;
+        self.authorize(Role::Read).ok()?;
+        let reply =
+            self.service.try_get(key)?.map(|value| NodeMessage::Read(Response::Value(value)));
+        Some(Answer { result: reply.and_then(|reply| codec::encode(&reply)), expendable: true })
     }
 
     fn refused(&self) {

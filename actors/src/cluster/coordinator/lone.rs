@@ -2,12 +2,13 @@
 
 use bytes::Bytes;
 use clewdb_protocol::request::{Options, PAGE_BYTES, PAGE_ITEMS, Page};
-use clewdb_protocol::{Entry, Error, Mutation, Range, Result};
+use clewdb_protocol::{Error, Mutation, Range, Result};
 
 use super::keys::stamped;
+use super::page::PageBuilder;
 use super::{Coordinator, deadline_of};
 use crate::cluster::clock::Clock;
-use crate::cluster::replica::{Arena, Replica, ReplyBudget};
+use crate::cluster::replica::{Replica, ReplyBudget};
 use crate::storage::{Condition, Keyspace, RecordRef, Snapshot, Write};
 
 /// A page ends after passing this many dead records, so that no scan holds its thread for long.
@@ -101,24 +102,22 @@ impl Coordinator {
         limit: usize,
     ) -> Result<Page> {
         let mut cursor = snapshot.cursor(Keyspace::Keys, range, reverse);
-        let (mut page, mut arena) = (Page::default(), Arena::default());
-        let (now, mut bytes, mut skipped) = (self.0.clock.expiry_time(), 0, 0);
-        page.entries.reserve(limit);
+        let (mut page, mut resume) = (PageBuilder::new(limit), None);
+        let (now, mut items, mut bytes, mut skipped) = (self.0.clock.expiry_time(), 0, 0, 0);
         while let Some(entry) = cursor.next()? {
             match entry.record.value.filter(|_| entry.record.header().is_live(now)) {
                 Some(value) => {
-                    bytes += entry.key.len() + value.len();
-                    let expiry = entry.record.expires_at.map(|expiry| expiry.0);
-                    page.entries.push(Entry::new(arena.copy(entry.key), arena.copy(value), expiry));
+                    (items, bytes) = (items + 1, bytes + entry.key.len() + value.len());
+                    page.push(entry.key, value, entry.record.expires_at);
                 }
                 None => skipped += 1,
             }
-            if page.entries.len() >= limit || bytes >= PAGE_BYTES || skipped >= SKIPPED_PER_PAGE {
-                page.resume = Some(arena.copy(entry.key));
+            if items >= limit || bytes >= PAGE_BYTES || skipped >= SKIPPED_PER_PAGE {
+                resume = Some(Bytes::copy_from_slice(entry.key));
                 break;
             }
         }
-        Ok(page)
+        Ok(Page { entries: page.finish(), resume, pinned: None })
     }
 
     pub(super) fn needs_lone_node(&self, what: &str) -> Error {

@@ -13,6 +13,7 @@ mod follower;
 mod keys;
 mod lone;
 mod pace;
+mod page;
 mod read;
 mod room;
 mod scan;

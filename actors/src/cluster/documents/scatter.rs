@@ -135,6 +135,23 @@ impl Job<'_> {
         copies: usize,
         question: &Arc<Question>,
     ) -> Result<Outcome> {
+        let own = self.node.membership.id();
+        if map.lone_owner() == Some(own) && copies == 1 && !wanted.is_empty() {
+            return Ok(match self.ask(map, own, wanted.clone(), Arc::clone(question)).await? {
+                Answer::Stale(epoch) => Outcome::Behind(own, epoch),
+                answer => Outcome::Covered(vec![(wanted.clone(), answer)]),
+            });
+        }
+        Box::pin(self.gather_from_ring(map, wanted, copies, question)).await
+    }
+
+    async fn gather_from_ring(
+        &self,
+        map: &ClusterMap,
+        wanted: &PartitionSet,
+        copies: usize,
+        question: &Arc<Question>,
+    ) -> Result<Outcome> {
         let (groups, began) = (self.groups(map), Instant::now());
         let (mut round, mut pending) = (Round::default(), FuturesUnordered::new());
         let lost = map.members.iter().filter(|(_, member)| member.lost);

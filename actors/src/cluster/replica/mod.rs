@@ -27,8 +27,8 @@ use fence::Fence;
 pub use floors::Floors;
 pub(super) use message::{Answer, Held, Indexes, Listing, Request, Response, Scan, Want};
 pub use message::{Origin, Receipt};
+pub(super) use view::ReplyBudget;
 pub use view::View;
-pub(super) use view::{Arena, ReplyBudget};
 
 /// Why a replica did not serve a request.
 #[derive(Clone, Debug)]

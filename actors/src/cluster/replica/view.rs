@@ -144,7 +144,7 @@ impl ReplyBudget {
 
 /// Copies a page's keys and values into a few shared allocations, rather than one each.
 #[derive(Default)]
-pub struct Arena {
+struct Arena {
     block: BytesMut,
     block_bytes: usize,
 }
@@ -154,7 +154,7 @@ impl Arena {
     const LARGEST_BLOCK: usize = 32 << 10;
 
     #[inline]
-    pub fn copy(&mut self, bytes: &[u8]) -> Bytes {
+    fn copy(&mut self, bytes: &[u8]) -> Bytes {
         if self.block.capacity() < bytes.len() {
             self.block_bytes = (self.block_bytes * 2).clamp(1 << 10, Self::LARGEST_BLOCK);
             self.block = BytesMut::with_capacity(self.block_bytes.max(bytes.len()));

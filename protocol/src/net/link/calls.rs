@@ -3,9 +3,8 @@
 //! Every entry is answered exactly once: by its reply, its deadline or the link's end. One timer
 //! serves all the deadlines.
 
-use std::collections::HashMap;
-
 use bytes::Bytes;
+use foldhash::HashMap;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 use tokio::time::Instant;
 
@@ -56,7 +55,7 @@ pub(super) struct Calls {
 
 impl Calls {
     pub(super) fn new() -> Self {
-        Self { waiting: HashMap::new(), last_id: 0, alarm: Instant::now(), sealed: false }
+        Self { waiting: HashMap::default(), last_id: 0, alarm: Instant::now(), sealed: false }
     }
 
     /// Gives the call an id unless the table is sealed, and says whether the timer must be moved.

@@ -50,6 +50,11 @@ pub(crate) trait Responder: Send + Sync + 'static {
         deadline: Instant,
     ) -> impl Future<Output = Answer> + Send;
 
+    /// Answers a request that takes no waiting, without the cost of a future.
+    fn respond_at_once(&self, _body: &[u8]) -> Option<Answer> {
+        None
+    }
+
     /// Hears that a request was answered with `Overloaded`.
     fn refused(&self) {}
 }
@@ -143,14 +148,21 @@ impl<R: Responder> Requests<'_, R> {
             };
             let frame = tokio::select! {
                 biased;
-                Some(()) = running.next() => continue,
+                Some(()) = running.next(), if !running.is_empty() => continue,
                 frame = next => frame?,
             };
             let Some((header, body)) = frame else { break };
             match header.kind {
                 Kind::Request | Kind::Notice => {
-                    if let Some(charge) = self.admit(header) {
-                        running.push(self.answer(header, body, Instant::now(), charge));
+                    let Some(charge) = self.admit(header) else { continue };
+                    let at_once = AssertUnwindSafe(|| self.responder.respond_at_once(&body));
+                    // After a panic the usual way has the next, and reports it.
+                    match std::panic::catch_unwind(at_once).ok().flatten() {
+                        Some(answer) => {
+                            drop(charge);
+                            self.reply(header, answer);
+                        }
+                        None => running.push(self.answer(header, body, Instant::now(), charge)),
                     }
                 }
                 Kind::Stopping => self.link.other_side_stopping.store(true, Relaxed),

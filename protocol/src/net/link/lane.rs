@@ -129,7 +129,10 @@ impl Lane {
         loop {
             self.small_ready.notified().await;
             // A woken task runs next, ahead of callers that are already runnable. Let them go first.
-            tokio::task::yield_now().await;
+            // Replies come in batches from one task, so they have nothing to wait for.
+            if !self.preface.replies {
+                tokio::task::yield_now().await;
+            }
             let (batch, _charge) = {
                 let mut queue = self.queue.lock();
                 let next = Vec::with_capacity(queue.small.len().min(SMALL_BYTES / 4));
