@@ -80,7 +80,7 @@ pub struct VectorSpec {
     pub quantization: Quantization,
     /// Links per node on the graph's upper layers. The base layer has twice as many.
     pub m: usize,
-    /// The breadth of the search that links a new node.
+    /// The breadth of the search that links a new node. It widens beside a clump of near twins.
     pub ef_construction: usize,
 }
 

@@ -15,7 +15,7 @@ type Ranked = SmallVec<[Near; 256]>;
 
 /// A node with no more links in than this keeps them, diverse or not.
 const FEW_WAYS_IN: u16 = 2;
-/// A walk that a clump has clogged is widened until it is this broad. Otherwise the nodes around the
+/// A walk that a clump has clogged is widened to at least this. Otherwise the nodes around the
 /// clump would not find each other, and would grow into separate graphs.
 const WIDEST: usize = 2048;
 
