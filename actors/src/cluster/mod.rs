@@ -11,6 +11,7 @@ pub mod documents;
 pub mod fuzz;
 pub mod hints;
 pub mod history;
+mod packer;
 pub mod repair;
 pub mod replica;
 pub mod ring;

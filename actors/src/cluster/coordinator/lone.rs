@@ -2,12 +2,12 @@
 
 use bytes::Bytes;
 use clewdb_protocol::request::{Options, PAGE_BYTES, PAGE_ITEMS, Page};
-use clewdb_protocol::{Error, Mutation, Range, Result};
+use clewdb_protocol::{Entry, Error, Mutation, Range, Result};
 
 use super::keys::stamped;
-use super::page::PageBuilder;
 use super::{Coordinator, deadline_of};
 use crate::cluster::clock::Clock;
+use crate::cluster::packer::Packer;
 use crate::cluster::replica::{Replica, ReplyBudget};
 use crate::storage::{Condition, Keyspace, RecordRef, Snapshot, Write};
 
@@ -102,13 +102,13 @@ impl Coordinator {
         limit: usize,
     ) -> Result<Page> {
         let mut cursor = snapshot.cursor(Keyspace::Keys, range, reverse);
-        let (mut page, mut resume) = (PageBuilder::new(limit), None);
+        let (mut page, mut resume) = (Packer::new(limit, Entry::new), None);
         let (now, mut items, mut bytes, mut skipped) = (self.0.clock.expiry_time(), 0, 0, 0);
         while let Some(entry) = cursor.next()? {
             match entry.record.value.filter(|_| entry.record.header().is_live(now)) {
                 Some(value) => {
                     (items, bytes) = (items + 1, bytes + entry.key.len() + value.len());
-                    page.push(entry.key, value, entry.record.expires_at);
+                    page.push(entry.key, value, entry.record.expires_at.map(|at| at.0));
                 }
                 None => skipped += 1,
             }

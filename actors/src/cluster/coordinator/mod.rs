@@ -13,7 +13,6 @@ mod follower;
 mod keys;
 mod lone;
 mod pace;
-mod page;
 mod read;
 mod room;
 mod scan;

@@ -2,16 +2,17 @@
 
 use std::sync::Arc;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::request::{PAGE_BYTES, PAGE_ITEMS};
 use clewdb_protocol::{Error, Result, limits};
 
 use super::{Answer, Held, Holdings, Listing, Refusal, Replica, Scan, Want};
 use super::{abstaining, check_replicated, locate, not_owned};
+use crate::cluster::packer::Packer;
 use crate::cluster::ring::{ClusterMap, Epoch};
 use crate::search::record;
-use crate::storage::{Keyspace, Snapshot};
+use crate::storage::{Header, Keyspace, Snapshot};
 
 /// More keys than this are looked up off the tokio workers.
 const INLINE_KEYS: usize = 512;
@@ -79,7 +80,10 @@ impl Replica {
         self.check_serves(wanted, view.readable(scan.values), &view.abstentions)?;
 
         let mut cursor = view.snapshot.cursor(scan.keyspace, &scan.range, scan.reverse);
-        let (mut listing, mut arena) = (Listing::default(), Arena::default());
+        let hold = |key, value, (header, has_value): (Header, bool)| {
+            (key, Held { header, value: has_value.then_some(value) })
+        };
+        let (mut page, mut listed, mut resume) = (Packer::new(scan.limit, hold), 0, None);
         let (now, mut examined, mut live, mut bytes) = (self.0.clock.expiry_time(), 0, 0, 0);
         while let Some(entry) = cursor.next()? {
             examined += 1;
@@ -90,16 +94,17 @@ impl Replica {
                 live += usize::from(header.is_live(now));
                 // Values that are left out count too: the coordinator may have to fetch them.
                 bytes += entry.key.len() + value.map_or(0, <[u8]>::len);
-                let value = value.filter(|_| scan.values).map(|value| arena.copy(value));
-                listing.records.push((arena.copy(entry.key), Held { header, value }));
+                let value = value.filter(|_| scan.values);
+                page.push(entry.key, value.unwrap_or_default(), (header, value.is_some()));
+                listed += 1;
             }
-            let full = live >= scan.limit || listing.records.len() >= PAGE_ITEMS;
+            let full = live >= scan.limit || listed >= PAGE_ITEMS;
             if full || bytes >= PAGE_BYTES || examined >= EXAMINED_PER_PAGE {
-                listing.resume = Some(arena.copy(entry.key));
+                resume = Some(Bytes::copy_from_slice(entry.key));
                 break;
             }
         }
-        Ok(listing)
+        Ok(Listing { records: page.finish(), resume })
     }
 }
 
@@ -139,27 +144,5 @@ impl ReplyBudget {
             "the reply would be over the limit of {} MiB; ask for fewer at a time",
             limits::REQUEST_BYTES >> 20
         )))
-    }
-}
-
-/// Copies a page's keys and values into a few shared allocations, rather than one each.
-#[derive(Default)]
-struct Arena {
-    block: BytesMut,
-    block_bytes: usize,
-}
-
-impl Arena {
-    /// Whoever keeps one entry keeps its block, so blocks stay small.
-    const LARGEST_BLOCK: usize = 32 << 10;
-
-    #[inline]
-    fn copy(&mut self, bytes: &[u8]) -> Bytes {
-        if self.block.capacity() < bytes.len() {
-            self.block_bytes = (self.block_bytes * 2).clamp(1 << 10, Self::LARGEST_BLOCK);
-            self.block = BytesMut::with_capacity(self.block_bytes.max(bytes.len()));
-        }
-        self.block.extend_from_slice(bytes);
-        self.block.split().freeze()
     }
 }
