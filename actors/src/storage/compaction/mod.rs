@@ -8,6 +8,7 @@ mod cleanup;
 mod output;
 mod picker;
 mod sieve;
+mod targets;
 mod task;
 
 use std::collections::VecDeque;

@@ -1,29 +1,32 @@
 //! Choosing the next compaction of one keyspace. No file and no actor is involved here.
 //!
-//! Targets are set from the last level up, each a tenth of the one below, so nine tenths of the
-//! data lies in the last level whatever its size. Level 0 merges into the first level in use.
-//! Nothing is picked that would read a table known to be damaged.
+//! Level 0 merges into the first level in use. Nothing is picked that would read a table known to
+//! be damaged.
 
 use std::sync::Arc;
 
 use super::cleanup::is_littered;
 use super::sieve::Rules;
+use super::targets::Targets;
 use super::task::{Method, Task};
 use crate::storage::levels::{LAST_LEVEL, LEVELS, Levels, Run, bytes_of};
 use crate::storage::table::{OnDamage, Table};
 use crate::storage::{Config, Keyspace, TableId};
 
-const GROWTH: u64 = 10;
-
 pub(super) struct Picker<'a> {
     keyspace: Keyspace,
     tree: &'a Levels,
     config: &'a Config,
+    targets: Targets,
 }
 
 impl<'a> Picker<'a> {
     pub fn new(keyspace: Keyspace, tree: &'a Levels, config: &'a Config) -> Self {
-        Self { keyspace, tree, config }
+        let targets = Targets {
+            last_level_bytes: bytes_of(&tree.0[LAST_LEVEL]),
+            level0_bytes: (config.level0_tables * config.memtable_bytes()) as u64,
+        };
+        Self { keyspace, tree, config, targets }
     }
 
     fn task(&self, inputs: Vec<Run>, level: usize, method: Method) -> Task {
@@ -43,20 +46,11 @@ impl<'a> Picker<'a> {
         })
     }
 
-    /// The size that a level between the first and the last should have. Zero means out of use.
-    fn target(&self, level: usize) -> u64 {
-        let share = bytes_of(&self.tree.0[LAST_LEVEL]) / GROWTH.pow((LAST_LEVEL - level) as u32);
-        let level0 = (self.config.level0_tables * self.config.memtable_bytes()) as u64;
-        if share < level0 / 2 { 0 } else { share }
-    }
-
     /// The task for the level that is furthest over its target, and by what factor it is.
     pub fn overfull(&self) -> Option<(f64, Task)> {
         let fullness = |level: usize| match &self.tree.0[level] {
             tables if level == 0 => tables.len() as f64 / self.config.level0_tables as f64,
-            tables if tables.is_empty() => 0.0,
-            _ if self.target(level) == 0 => 1.0,
-            tables => bytes_of(tables) as f64 / self.target(level) as f64,
+            tables => self.targets.fullness(level, bytes_of(tables)),
         };
         let mut levels: Vec<_> = (0..LAST_LEVEL).map(|level| (fullness(level), level)).collect();
         levels.retain(|(fullness, _)| *fullness >= 1.0);
@@ -87,7 +81,8 @@ impl<'a> Picker<'a> {
     }
 
     fn level_below(&self, level: usize) -> usize {
-        let in_use = |&level: &usize| !self.tree.0[level].is_empty() || self.target(level) > 0;
+        let in_use =
+            |&level: &usize| !self.tree.0[level].is_empty() || self.targets.is_in_use(level);
         if level > 0 { level + 1 } else { (1..LAST_LEVEL).find(in_use).unwrap_or(LAST_LEVEL) }
     }
 

@@ -17,6 +17,10 @@ use crate::supervision::Reply;
 
 /// No more batches join a group that has this much, or a sixteenth of a memtable.
 const GROUP_BYTES: usize = 1 << 20;
+const LARGE_GROUP: usize = 4;
+
+/// Each caller of a group, with the outcome of staging its batch.
+type Answers = Vec<(Reply<Result<Applied>>, Result<Applied>)>;
 
 pub(in crate::storage) enum Work {
     Write(Batch),
@@ -75,7 +79,6 @@ impl Queue {
 
     /// Commits groups until no request is left, or they must wait for the activity it returns.
     pub fn drain(&self, engine: &Engine, ended: &CancellationToken) -> Option<Activity> {
-        let mut answers = Vec::new();
         loop {
             let mut committer = engine.committer.lock();
             if ended.is_cancelled() || committer.is_closed() {
@@ -101,27 +104,20 @@ impl Queue {
                 continue;
             }
 
-            let durability = self.stage_group(engine, &mut committer, &mut answers);
+            let (answers, durability) = self.stage_group(engine, &mut committer);
             if answers.is_empty() && self.is_empty() {
                 return None;
             }
             let committed = committer.commit(engine, durability);
             drop(committer);
-            for (reply, staged) in answers.drain(..) {
-                reply.send(staged.and_then(|applied| committed.clone().map(|()| applied)));
-            }
+            answer(answers, committed);
         }
     }
 
-    /// Stages waiting batches, also those that arrive meanwhile. Returns the durability they need.
-    fn stage_group(
-        &self,
-        engine: &Engine,
-        committer: &mut Committer,
-        answers: &mut Vec<(Reply<Result<Applied>>, Result<Applied>)>,
-    ) -> Durability {
+    /// Stages waiting batches, also those that arrive meanwhile, and says what durability they need.
+    fn stage_group(&self, engine: &Engine, committer: &mut Committer) -> (Answers, Durability) {
         let limit = GROUP_BYTES.min(engine.config().memtable_bytes() / 16);
-        let (mut bytes, mut durability) = (0, Durability::Buffered);
+        let (mut answers, mut bytes, mut durability) = (Vec::new(), 0, Durability::Buffered);
         while bytes < limit {
             let next =
                 self.waiting.lock().pop_front_if(|first| matches!(first.work, Work::Write(_)));
@@ -132,6 +128,18 @@ impl Queue {
             }
             answers.push((reply, committer.stage(engine, batch)));
         }
-        durability
+        (answers, durability)
     }
+}
+
+/// Tells a group's callers its outcome. A task wakes many of them more cheaply than this thread
+/// does, and meanwhile the next group starts.
+fn answer(answers: Answers, committed: Result<()>) {
+    let is_large = answers.len() >= LARGE_GROUP;
+    let send = move || {
+        for (reply, staged) in answers {
+            reply.send(staged.and_then(|applied| committed.clone().map(|()| applied)));
+        }
+    };
+    if is_large { drop(tokio::spawn(async { send() })) } else { send() }
 }
