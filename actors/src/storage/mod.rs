@@ -44,6 +44,7 @@ pub use condition::{Applied, Condition};
 pub use config::Config;
 pub use damage::{Damage, TableId};
 pub use disk::{File, FileSystem, Lock, SimulatedDisk, SyncPoint};
+pub(crate) use encoding::Reader;
 pub use observer::{Change, Observer, Previous};
 pub use offline::{restore, salvage, verify};
 pub(crate) use prefetch::{prefetch, prefetch_line};

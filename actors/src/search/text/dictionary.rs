@@ -9,8 +9,9 @@ use hashbrown::HashTable;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
-use super::layout::{Reader, SegmentName, put_term};
+use super::layout::{SegmentName, put_term};
 use super::postings::List;
+use crate::storage::Reader;
 
 /// A longer list gets a page to itself.
 const PAGE_BYTES: usize = 8 << 10;

@@ -3,11 +3,11 @@
 //! A record is written once and never changed. A segment exists if its head does.
 
 use bytes::{BufMut, Bytes};
-use clewdb_protocol::version::{HybridTime, Stamp, Version, WriterId};
+use clewdb_protocol::version::Version;
 use clewdb_protocol::{Error, ErrorKind, Result};
 
 use crate::search::CollectionId;
-use crate::storage::{Keyspace, Snapshot, Write};
+use crate::storage::{Keyspace, Reader, Snapshot, Write};
 
 const FORMAT: u8 = 1;
 
@@ -122,34 +122,7 @@ fn checksum(key: &[u8], body: &[u8]) -> u32 {
     hasher.finalize()
 }
 
-/// Takes little-endian fields off the front of some bytes.
-pub(super) struct Reader<'a>(pub(super) &'a [u8]);
-
 impl<'a> Reader<'a> {
-    #[inline]
-    pub(super) fn take(&mut self, count: usize) -> Option<&'a [u8]> {
-        self.0.split_off(..count)
-    }
-
-    #[inline]
-    pub(super) fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
-        self.take(N)?.try_into().ok()
-    }
-
-    #[inline]
-    pub(super) fn u8(&mut self) -> Option<u8> {
-        self.array().map(u8::from_le_bytes)
-    }
-
-    #[inline]
-    pub(super) fn u32(&mut self) -> Option<u32> {
-        self.array().map(u32::from_le_bytes)
-    }
-
-    pub(super) fn u64(&mut self) -> Option<u64> {
-        self.array().map(u64::from_le_bytes)
-    }
-
     /// A length byte and that many bytes.
     #[inline]
     pub(super) fn term(&mut self) -> Option<&'a [u8]> {
@@ -158,9 +131,7 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn version(&mut self) -> Option<Version> {
-        let mut stamp =
-            || Some(Stamp { time: HybridTime(self.u64()?), writer: WriterId(self.u64()?) });
-        Some(Version { base: stamp()?, patch: stamp()? })
+        Some(Version { base: self.stamp()?, patch: self.stamp()? })
     }
 }
 

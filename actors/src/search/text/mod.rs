@@ -14,6 +14,7 @@ mod actor;
 mod analyzer;
 mod bm25;
 mod dictionary;
+mod floor;
 mod fold;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
@@ -137,9 +138,9 @@ impl TextIndex {
         stats: Option<&TextStats>,
         mut allows: Option<Predicate<'_>>,
     ) -> Result<Vec<Candidate>> {
-        let mut allows = |id: &[u8]| allows.as_mut().map_or(Ok(true), |allows| allows(id));
         Reading::run(&self.shared, index, |reading| {
-            reading.rank(text, k, partitions, stats, &mut allows)
+            let allows = allows.as_mut().map(|allows| &mut **allows as Predicate<'_>);
+            reading.rank(text, k, partitions, stats, allows)
         })
     }
 

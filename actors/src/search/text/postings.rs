@@ -3,7 +3,7 @@
 //! A skip entry bounds its block's scores without knowing the statistics, so blocks never need
 //! rewriting as the collection changes.
 
-use super::layout::Reader;
+use crate::storage::Reader;
 
 pub(super) const BLOCK: usize = 128;
 const MAX_WIDTH: u8 = 24;

@@ -9,6 +9,7 @@ use clewdb_protocol::{Error, Result};
 use smallvec::SmallVec;
 
 use super::bm25::{self, Points, TextStats, Weight};
+use super::floor::floor;
 use super::lexicon::{Definition, Lexicon, QueryTerm};
 use super::mask::Mask;
 use super::maxscore::{Collector, Window};
@@ -95,7 +96,7 @@ impl Reading<'_> {
         k: usize,
         partitions: &PartitionSet,
         stats: Option<&TextStats>,
-        allows: Predicate<'_>,
+        allows: Option<Predicate<'_>>,
     ) -> Result<Vec<Candidate>> {
         let terms = self.index.definition.query(text);
         if terms.is_empty() || k == 0 {
@@ -112,10 +113,15 @@ impl Reading<'_> {
             None => Weight::of_each(&terms, &self.count(&terms, &segments, partitions, keep)?),
         };
 
-        let (mut top, mut window) = (Top { best: Best::new(k), allows }, Window::new());
+        let (mut top, mut window) = (Top { best: Best::new(k), floor: 0, allows }, Window::new());
         for visible in &segments {
             let lists = visible.lists.iter().map(|(term, held)| (held.list(), weights[*term]));
             let lengths = &visible.segment.roster.lengths;
+            // A filter might turn away the documents that the floor rests on.
+            if top.allows.is_none() && top.best.vacancies() > 0 {
+                let floor = floor(lists.clone(), lengths, k, |doc| visible.shows(doc));
+                top.floor = top.floor.max(floor.map_err(|Unsound| visible.segment.condemn())?);
+            }
             let searched = window.search(lists, lengths, &mut Hits { visible, top: &mut top });
             searched.map_err(|Stop(cause)| cause.unwrap_or_else(|| visible.segment.condemn()))?;
         }
@@ -203,6 +209,11 @@ impl Reading<'_> {
 }
 
 impl Visible<'_> {
+    #[inline]
+    fn shows(&self, doc: u32) -> bool {
+        self.mask.members.contains(doc) && self.hidden.binary_search(&doc).is_err()
+    }
+
     fn count(
         &self,
         terms: &[QueryTerm],
@@ -229,12 +240,14 @@ impl Visible<'_> {
 
 struct Top<'a> {
     best: Best,
-    allows: Predicate<'a>,
+    /// No hit has fewer points.
+    floor: Points,
+    allows: Option<Predicate<'a>>,
 }
 
 impl Top<'_> {
     fn offer(&mut self, id: &[u8], version: Version, score: f32) -> Result<()> {
-        if self.best.wants(score) && (self.allows)(id)? {
+        if self.best.wants(score) && self.allows.as_mut().map_or(Ok(true), |allows| allows(id))? {
             self.best.offer(id, version, score)?;
         }
         Ok(())
@@ -259,12 +272,12 @@ impl Collector for Hits<'_, '_> {
     type Error = Stop;
 
     fn threshold(&self) -> Points {
-        self.top.best.threshold().map_or(0, bm25::points_to_match)
+        self.top.best.threshold().map_or(0, bm25::points_to_match).max(self.top.floor)
     }
 
     #[inline]
     fn is_visible(&self, doc: u32) -> bool {
-        self.visible.mask.members.contains(doc) && self.visible.hidden.binary_search(&doc).is_err()
+        self.visible.shows(doc)
     }
 
     fn collect(&mut self, doc: u32, points: Points) -> Result<(), Stop> {

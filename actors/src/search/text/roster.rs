@@ -4,8 +4,9 @@ use bytes::BufMut;
 use clewdb_protocol::partition::PartitionId;
 use clewdb_protocol::version::Version;
 
-use super::layout::{Reader, put_version};
+use super::layout::put_version;
 use super::postings::MAX_DOCUMENTS;
+use crate::storage::Reader;
 
 const PAGE_BYTES: usize = 64 << 10;
 

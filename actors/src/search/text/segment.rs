@@ -8,10 +8,10 @@ use clewdb_protocol::{Error, ErrorKind, Result};
 
 use super::dictionary::{PageBuilder, PageCache, TermPage};
 use super::job::Outlet;
-use super::layout::{Page, Reader, SegmentName, put_term};
+use super::layout::{Page, SegmentName, put_term};
 use super::postings::{self, List, Posting};
 use super::roster::{Roster, SortedBytes};
-use crate::storage::Snapshot;
+use crate::storage::{Reader, Snapshot};
 
 pub(super) struct Segment {
     pub(super) name: SegmentName,

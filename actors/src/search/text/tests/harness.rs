@@ -227,6 +227,10 @@ impl Rig {
                 let predicate = &mut |id: &[u8]| Ok(allows(id));
                 let found = self.text.rank(&index, &text, k, &partitions, given, Some(predicate));
                 assert_eq!(found.unwrap(), expected, "{text}");
+                if one_in == 1 {
+                    let unfiltered = self.text.rank(&index, &text, k, &partitions, given, None);
+                    assert_eq!(unfiltered.unwrap(), expected, "{text}");
+                }
             }
         }
     }
