@@ -5,6 +5,7 @@ use std::fmt;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::network::Network;
+use crate::relay::PACKET_BYTES;
 
 /// Resident memory would not do: it stays high after a free.
 struct Counting(AtomicUsize);
@@ -42,7 +43,7 @@ pub struct Footprint {
 }
 
 impl Footprint {
-    /// Less the relay's sockets and their tasks, which are not the nodes'.
+    /// Less the relay's sockets, with their tasks and buffers, which are not the nodes'.
     pub fn measure(network: &Network) -> std::io::Result<Self> {
         Ok(Self {
             descriptors: std::fs::read_dir("/dev/fd")?.count().saturating_sub(network.sockets()),
@@ -50,7 +51,7 @@ impl Footprint {
                 .metrics()
                 .num_alive_tasks()
                 .saturating_sub(network.sockets()),
-            heap_bytes: HEAP.0.load(Relaxed),
+            heap_bytes: HEAP.0.load(Relaxed).saturating_sub(network.sockets() * PACKET_BYTES),
         })
     }
 

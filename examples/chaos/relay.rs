@@ -17,7 +17,8 @@ use tokio::time::timeout;
 use crate::network::Impairment;
 
 const LOOPBACK: &str = "127.0.0.1:0";
-const PACKET_BYTES: usize = 9_000;
+/// Each socket has a buffer of this size.
+pub const PACKET_BYTES: usize = 9_000;
 /// A caller's way back is closed after more silence than a connection survives.
 const IDLE: Duration = Duration::from_secs(10);
 

@@ -5,6 +5,7 @@
 
 use std::ops::{Deref, Range};
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -38,6 +39,17 @@ pub(in crate::storage) struct Table {
     walked: OnceLock<Vec<Range<usize>>>,
     damage: OnceLock<Error>,
     cache: Arc<BlockCache>,
+    has_cached: AtomicBool,
+}
+
+impl Drop for Table {
+    /// Its blocks would otherwise stay in the cache until that is full.
+    fn drop(&mut self) {
+        if *self.has_cached.get_mut() {
+            (0..self.blocks())
+                .for_each(|block| _ = self.cache.blocks.remove(&(self.info.id, block)));
+        }
+    }
 }
 
 /// Damage, and the first and last key that it may affect.
@@ -104,8 +116,8 @@ impl Table {
             Ok(footer)
         }))?;
         let damage = footer.as_ref().err().cloned().map_or_else(OnceLock::new, OnceLock::from);
-        let (walked, cache) = (OnceLock::new(), Arc::clone(cache));
-        Ok(Arc::new(Self { info, path, file, footer, walked, damage, cache }))
+        let (walked, cache, has_cached) = (OnceLock::new(), Arc::clone(cache), false.into());
+        Ok(Arc::new(Self { info, path, file, footer, walked, damage, cache, has_cached }))
     }
 
     /// What a table says of itself, for when there is no manifest to say it.
@@ -188,7 +200,12 @@ impl Table {
             Unframed::Raw(bytes) => Held::InPlace(bytes),
             Unframed::Inflated(bytes) => {
                 let bytes = Bytes::from(bytes);
-                cache.inspect(|cache| cache.insert(key, bytes.clone()));
+                if let Some(cache) = cache {
+                    cache.insert(key, bytes.clone());
+                    if !self.has_cached.load(Relaxed) {
+                        self.has_cached.store(true, Relaxed);
+                    }
+                }
                 Held::Inflated(bytes)
             }
         })

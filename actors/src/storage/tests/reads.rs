@@ -124,3 +124,14 @@ async fn blocks_are_compressed_and_cached_only_where_that_pays() {
         assert_eq!((status.table_bytes < 50_000, status.cache_bytes > 0), (pays, pays));
     }
 }
+
+#[tokio::test]
+async fn the_blocks_of_a_table_that_was_compacted_away_leave_the_cache() {
+    let rig = Rig::open(large(&SimulatedDisk::new(1))).await;
+    rig.write((0..500).map(|n| put(key(n), noise(0, 200)))).await;
+    rig.flush().await;
+    assert!((0..500).all(|n| rig.value(key(n)).is_some()));
+    assert!(rig.db.status().cache_bytes >= 500 * 200);
+    rig.compact().await;
+    until("the cache is empty", || rig.db.status().cache_bytes == 0).await;
+}
