@@ -7,11 +7,12 @@
 
 #[doc(hidden)]
 pub mod cluster;
-#[cfg(test)]
-mod mutation;
 #[doc(hidden)]
 pub mod search;
 #[doc(hidden)]
 pub mod storage;
 #[doc(hidden)]
 pub mod supervision;
+#[cfg(any(test, fuzzing, feature = "testing"))]
+#[doc(hidden)]
+pub mod testing;

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use clewdb::{Bytes, Collection, Consistency, Database, Document, Query, Range};
-use clewdb_actors::cluster::history::{View, agree};
+use clewdb_actors::testing::history::{View, agree};
 
 use crate::fleet::{Fleet, name};
 use crate::load::{AXIS, COLOURS, Journal, Load, document_ids, document_key, revision};

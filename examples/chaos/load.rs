@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use clewdb::{Bytes, Collection, Database, Document, Metric, Query, Schema};
-use clewdb_actors::cluster::history::{ClientId, History};
+use clewdb_actors::testing::history::{ClientId, History};
 use parking_lot::Mutex;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};

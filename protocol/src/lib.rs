@@ -5,6 +5,10 @@
 //! both dereference to it.
 
 pub mod admin;
+#[doc(hidden)]
+pub mod backoff;
+#[doc(hidden)]
+pub mod blocking;
 mod client;
 mod database;
 mod error;

@@ -59,5 +59,5 @@ pub fn record_seeds() -> Vec<Vec<u8>> {
 
 #[test]
 fn no_stored_record_makes_its_decoder_panic() {
-    crate::mutation::survives(records, record_seeds());
+    crate::testing::mutation::survives(records, record_seeds());
 }

@@ -10,12 +10,10 @@ pub mod documents;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 pub mod hints;
-pub mod history;
 mod packer;
 pub mod repair;
 pub mod replica;
 pub mod ring;
-pub mod sim;
 pub mod streaming;
 pub mod swim;
 #[cfg(test)]

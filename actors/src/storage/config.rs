@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clewdb_protocol::{Error, Result};
 
-use super::disk::{FileSystem, SimulatedDisk, SystemDisk};
+use super::disk::{FileSystem, SystemDisk};
 
 /// How many full memtables may wait for their flush before writers do.
 pub(super) const FROZEN_MEMTABLES: usize = 2;
@@ -45,11 +45,6 @@ impl Default for Config {
 }
 
 impl Config {
-    /// The defaults, on a simulated disk and with a small memory budget.
-    pub fn simulated(disk: &SimulatedDisk) -> Self {
-        Self { memory_bytes: 4 << 20, file_system: Arc::new(disk.clone()), ..Self::default() }
-    }
-
     /// The size at which a memtable is frozen.
     pub(super) fn memtable_bytes(&self) -> usize {
         (self.memory_bytes / 4).min(64 << 20)

@@ -16,7 +16,8 @@ use super::manifest::Manifest;
 use super::memtable::{Memtable, Probe};
 use super::table::{BlockCache, OnDamage, RunCursor, Table, TableBuilder, TableInfo};
 use super::wal::{self, Log, LogHeader, LogNumber};
-use super::{Change, Config, Entry, Previous, Record, SeqNo, SimulatedDisk, StoreId, TableId};
+use super::{Change, Config, Entry, Previous, Record, SeqNo, StoreId, TableId};
+use crate::testing::SimulatedDisk;
 
 const LOG: LogNumber = LogNumber(2);
 const LOG_SALT: Range<usize> = 32..36;

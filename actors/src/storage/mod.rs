@@ -43,7 +43,7 @@ mod writer;
 pub use condition::{Applied, Condition};
 pub use config::Config;
 pub use damage::{Damage, TableId};
-pub use disk::{File, FileSystem, Lock, SimulatedDisk, SyncPoint};
+pub use disk::{File, FileSystem, Lock, SyncPoint};
 pub(crate) use encoding::Reader;
 pub use observer::{Change, Observer, Previous};
 pub use offline::{restore, salvage, verify};

@@ -1,7 +1,7 @@
 use clewdb_protocol::ErrorKind;
 
 use super::*;
-use crate::cluster::sim::ShiftedTime;
+use crate::testing::ShiftedTime;
 
 const YEAR_MS: i64 = 365 * 86_400_000;
 

@@ -22,11 +22,12 @@ use tokio::time::{Instant, sleep};
 use crate::cluster::coordinator::Coordinator;
 use crate::cluster::replica::{Origin, Receipt, Refusal};
 use crate::cluster::ring::{Identity, MapChange};
-use crate::cluster::sim::{Endpoint, MemoryNetwork, ShiftedTime};
 use crate::cluster::{Cluster, Config};
 use crate::search::{self, Search};
-use crate::storage::{self, Keyspace, Record, SimulatedDisk, Storage};
+use crate::storage::{self, Keyspace, Record, Storage};
 use crate::supervision::Tree;
+use crate::testing::SimulatedDisk;
+use crate::testing::{Endpoint, MemoryNetwork, ShiftedTime};
 
 pub const STORE: &str = "/store";
 const PATIENCE: Duration = Duration::from_secs(60);

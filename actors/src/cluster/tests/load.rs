@@ -16,7 +16,7 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use super::harness::{TestCluster, TestNode, eventually};
-use crate::cluster::history::{ClientId, History, Totals};
+use crate::testing::history::{ClientId, History, Totals};
 
 const CLIENTS: usize = 4;
 /// Half of the calls contend for this many keys. The others go to keys that each client moves on

@@ -13,4 +13,5 @@ mod planted;
 mod reads;
 mod resilience;
 mod scans;
+mod seeded;
 mod writes;

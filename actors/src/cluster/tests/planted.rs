@@ -13,10 +13,10 @@ use clewdb_protocol::{Consistency, Durability, Result, codec};
 
 use super::harness::{Reception, TestCluster, TestNode, at, deadline, eventually};
 use super::harness::{without_anti_entropy, without_healing};
-use crate::cluster::history::{Breach, ClientId, History};
 use crate::cluster::replica::Request;
 use crate::cluster::wire::{self, QuorumMessage, Service};
 use crate::storage::{Condition, Header, Keyspace, Retention, Storage, Write};
+use crate::testing::history::{Breach, ClientId, History};
 
 /// If `message` is a write, stores its records whatever their versions.
 pub(super) async fn overwrite(storage: &Storage, message: &Bytes) -> Result<()> {

@@ -9,9 +9,9 @@ use clewdb_protocol::request::Options;
 
 use super::harness::{TestCluster, TestNode, puts};
 use super::load::Load;
-use crate::cluster::sim::Faults;
 use crate::storage::Keyspace;
 use crate::supervision::Fault;
+use crate::testing::Faults;
 
 const PRELOADED: usize = 3_000;
 

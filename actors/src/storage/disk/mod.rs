@@ -1,8 +1,6 @@
 //! The one seam between the engine and the file system.
 
 mod directory;
-mod image;
-mod simulated;
 mod system;
 
 use std::fmt::Debug;
@@ -12,7 +10,6 @@ use std::path::Path;
 use bytes::Bytes;
 
 pub(super) use directory::{Directory, Draft, FileName, SyncedDraft, failure};
-pub use simulated::SimulatedDisk;
 pub(super) use system::SystemDisk;
 
 /// The calls that the engine makes. Nothing is durable before its sync: `File::sync` for bytes, and

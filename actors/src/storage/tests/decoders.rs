@@ -1,7 +1,7 @@
 //! No bytes make a decoder panic, not even under a right checksum.
 
-use crate::mutation::survives;
 use crate::storage::fuzz;
+use crate::testing::mutation::survives;
 
 #[test]
 fn the_manifest_decoder_never_panics() {

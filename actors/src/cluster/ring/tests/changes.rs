@@ -9,8 +9,8 @@ use tokio::time::Instant;
 
 use super::nodes::{Node, cluster, cluster_with, create, eventually, settled, soon};
 use crate::cluster::ring::{Config, Epoch, MapChange};
-use crate::cluster::sim::Faults;
 use crate::supervision::Fault;
+use crate::testing::Faults;
 
 #[tokio::test]
 async fn the_live_nodes_have_a_change_when_it_returns() {

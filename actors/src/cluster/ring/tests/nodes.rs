@@ -14,10 +14,11 @@ use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 use crate::cluster::ring::{Config, Identity, MapChange, Membership};
-use crate::cluster::sim::{Endpoint, MemoryNetwork, ShiftedTime};
 use crate::cluster::wire;
-use crate::storage::{self, SimulatedDisk, Storage};
+use crate::storage::{self, Storage};
 use crate::supervision::Tree;
+use crate::testing::SimulatedDisk;
+use crate::testing::{Endpoint, MemoryNetwork, ShiftedTime};
 
 pub(super) fn soon() -> Instant {
     Instant::now() + Duration::from_secs(30)

@@ -9,8 +9,8 @@ use clewdb_protocol::{Durability, ErrorKind};
 
 use super::nodes::{Disk, Node, cluster, config, create, eventually, settled, soon};
 use crate::cluster::ring::{Config, MapChange, recover};
-use crate::cluster::sim::MemoryNetwork;
 use crate::storage::{self, Condition, Keyspace, Record, Write};
+use crate::testing::MemoryNetwork;
 
 impl Disk {
     async fn write(&self, write: Write) {

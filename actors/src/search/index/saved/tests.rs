@@ -4,8 +4,8 @@ use proptest::test_runner::RngSeed;
 
 use super::fuzz::{self, decoded, encoded, sample};
 use super::*;
-use crate::mutation::survives;
 use crate::search::kernels::Kernels;
+use crate::testing::mutation::survives;
 
 /// Written by the first release from [`sample`]. It must load for as long as its format is read.
 const RELEASED: &[u8] = include_bytes!("format-1.hnsw");

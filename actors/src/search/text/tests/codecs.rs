@@ -2,7 +2,6 @@ use clewdb_protocol::Document;
 use proptest::prelude::*;
 
 use super::harness::{Rig, plain};
-use crate::mutation::survives;
 use crate::search::text::TextStats;
 use crate::search::text::bm25::{Points, Weight};
 use crate::search::text::fuzz::{self, decoded};
@@ -10,6 +9,7 @@ use crate::search::text::lexicon::QueryTerm;
 use crate::search::text::maxscore::{Collector, Window};
 use crate::search::text::merge::{Pace, Size, pick};
 use crate::search::text::postings::{self, BLOCK, List, Posting, Unsound};
+use crate::testing::mutation::survives;
 
 /// Postings, and the lengths of all documents up to the last of them.
 fn postings() -> impl Strategy<Value = (Vec<Posting>, Vec<u32>)> {

@@ -2,7 +2,8 @@ use rand::RngExt;
 
 use super::harness::{Rig, deadline, plain, until};
 use crate::search::text::layout::Page;
-use crate::storage::{Config, FileSystem, Keyspace, SimulatedDisk, Write};
+use crate::storage::{Config, FileSystem, Keyspace, Write};
+use crate::testing::SimulatedDisk;
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn after_a_power_cut_the_index_agrees_with_the_documents_that_survive() {

@@ -17,7 +17,7 @@ use super::{ms, secs};
 use crate::cluster::coordinator::Level;
 use crate::cluster::ring::consensus::Request;
 use crate::cluster::ring::{ChangeId, MapChange};
-use crate::cluster::sim::Faults;
+use crate::testing::Faults;
 
 const STEPS: u32 = 1_200;
 const YEAR_MS: i64 = 365 * 86_400_000;

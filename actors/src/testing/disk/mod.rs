@@ -1,5 +1,7 @@
 //! A disk in memory that fills up, fails, stalls and loses power on request.
 
+mod image;
+
 use std::collections::HashSet;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -11,8 +13,8 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use super::image::{Image, Inode, Naming, Node};
-use super::{File, FileSystem, Lock, SyncPoint};
+use crate::storage::{Config, File, FileSystem, Lock, SyncPoint};
+use image::{Image, Inode, Naming, Node};
 
 /// A test that panics during a stall must still be able to end.
 const LONGEST_STALL: Duration = Duration::from_secs(60);
@@ -305,5 +307,12 @@ impl File for SimulatedFile {
 impl Drop for SimulatedFile {
     fn drop(&mut self) {
         self.disk.state().image.count_handle(self.inode, -1);
+    }
+}
+
+impl Config {
+    /// The defaults, on a simulated disk and with a small memory budget.
+    pub fn simulated(disk: &SimulatedDisk) -> Self {
+        Self { memory_bytes: 4 << 20, file_system: Arc::new(disk.clone()), ..Self::default() }
     }
 }

@@ -57,7 +57,7 @@ impl Links {
         self.isolated.clear();
     }
 
-    pub(super) fn is_cut(&self, from: NodeId, to: NodeId) -> bool {
+    pub fn is_cut(&self, from: NodeId, to: NodeId) -> bool {
         from != to
             && (self.cuts.contains(&(from, to))
                 || self.isolated.contains(&from)
@@ -65,7 +65,7 @@ impl Links {
     }
 
     /// The delay of each copy of a message that arrives: none, one or two.
-    pub(super) fn deliveries(&mut self, from: NodeId, to: NodeId) -> Vec<Duration> {
+    pub fn deliveries(&mut self, from: NodeId, to: NodeId) -> Vec<Duration> {
         let Faults { loss, duplication, delay, jitter } = self.faults;
         if self.is_cut(from, to) || self.random.random_bool(loss) {
             return Vec::new();

@@ -8,7 +8,7 @@ use clewdb_protocol::peer::NodeId;
 use super::secs;
 use super::world::{CALM, World};
 use crate::cluster::ring::MapChange;
-use crate::cluster::sim::Faults;
+use crate::testing::Faults;
 
 /// Runs until `holds`, and prints the time and the messages that each node sent meanwhile.
 fn measure(world: &mut World, what: &str, limit: Duration, holds: impl Fn(&World) -> bool) -> f64 {

@@ -16,8 +16,8 @@ use super::{ms, secs};
 use crate::cluster::clock::TimeSource;
 use crate::cluster::ring::consensus::{Ledger, Request};
 use crate::cluster::ring::{ChangeId, ClusterMap, Config, MapChange};
-use crate::cluster::sim::{Faults, Links};
 use crate::cluster::swim::Timing;
+use crate::testing::{Faults, Links};
 
 /// A healthy local network.
 pub(super) const CALM: Faults = Faults { loss: 0.0, duplication: 0.0, delay: ms(1), jitter: ms(2) };

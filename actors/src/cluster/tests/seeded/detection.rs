@@ -8,7 +8,7 @@ use rand::RngExt;
 
 use super::world::{CALM, World};
 use super::{ms, secs};
-use crate::cluster::sim::Faults;
+use crate::testing::Faults;
 
 const A: NodeId = NodeId(0);
 const B: NodeId = NodeId(1);
