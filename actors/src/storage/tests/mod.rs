@@ -28,6 +28,7 @@ use super::Keyspace::Keys;
 use super::disk::Directory;
 use super::*;
 use crate::supervision::Tree;
+use crate::testing::SimulatedDisk;
 
 const DIR: &str = "/data/storage";
 
