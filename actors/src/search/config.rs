@@ -3,13 +3,15 @@
 use std::num::NonZero;
 use std::time::Duration;
 
-use clewdb_protocol::{Error, Result};
+use clewdb_protocol::{Error, Result, blocking};
 
 /// The settings of a node's indexes. None of them changes what a search may return.
 #[derive(Clone, Debug)]
 pub struct Config {
     /// The threads that build graphs, shared by all collections.
     pub index_threads: usize,
+    /// How many searches may run on blocking threads at a time. Further ones wait.
+    pub heavy_searches: usize,
     /// How many changed documents an index may be behind before writes to its collection wait.
     pub backlog_limit: usize,
     /// How often a vector index that has changed is saved.
@@ -20,8 +22,14 @@ pub struct Config {
 
 impl Default for Config {
     fn default() -> Self {
+        let cores = match blocking::is_simulated() {
+            true => 1,
+            false => std::thread::available_parallelism().map_or(1, NonZero::get),
+        };
         Self {
-            index_threads: std::thread::available_parallelism().map_or(1, NonZero::get),
+            index_threads: cores,
+            // Twice the cores, so that a few long scans leave room for the short ones.
+            heavy_searches: 2 * cores,
             backlog_limit: 4096,
             save_interval: Duration::from_secs(300),
             text_cache_bytes: 64 << 20,
@@ -34,6 +42,8 @@ impl Config {
     pub fn validate(&self) -> Result<()> {
         let fault = if !(1..=1024).contains(&self.index_threads) {
             "index_threads must be from 1 to 1024"
+        } else if self.heavy_searches == 0 {
+            "heavy_searches must be at least 1"
         } else if self.backlog_limit == 0 {
             "backlog_limit must be at least 1"
         } else if self.save_interval.is_zero() {

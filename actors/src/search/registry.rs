@@ -115,6 +115,10 @@ impl Search {
         Ok(())
     }
 
+    pub fn config(&self) -> &Config {
+        &self.0.resources.config
+    }
+
     pub fn collection(&self, id: CollectionId) -> Option<Arc<LocalCollection>> {
         self.0.collections.load().get(&id).cloned()
     }

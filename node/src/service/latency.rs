@@ -1,10 +1,9 @@
 //! The metrics of requests: how long each kind takes, and how those that fail end.
 
-use std::time::Instant;
-
 use clewdb_protocol::Result;
 use clewdb_protocol::request::{CollectionRequest, Request};
 use metrics::Histogram;
+use tokio::time::Instant;
 
 const OPERATIONS: [&str; 8] =
     ["get", "write", "scan", "transaction", "search", "document_read", "document_write", "admin"];

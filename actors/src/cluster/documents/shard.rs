@@ -7,7 +7,7 @@ use bytes::Bytes;
 use clewdb_protocol::partition::{PartitionId, PartitionSet};
 use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::version::Version;
-use clewdb_protocol::{DocId, Error, Filter, Result, Target, codec};
+use clewdb_protocol::{DocId, Error, Filter, Result, Target, blocking, codec};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, timeout_at};
@@ -106,8 +106,7 @@ impl Shard {
         search: Search,
         indexed: watch::Receiver<Indexed>,
     ) -> Self {
-        // Twice the cores, so that a few long scans leave room for the short ones.
-        let cores = 2 * std::thread::available_parallelism().map_or(1, usize::from);
+        let cores = search.config().heavy_searches;
         Self {
             replica: cluster.replica().clone(),
             search,
@@ -193,7 +192,7 @@ impl Shard {
         let core = timeout_at(deadline, Arc::clone(&self.cores).acquire_owned()).await;
         let core =
             core.map_err(|_| Error::overloaded("too many searches are waiting; retry later"))?;
-        let done = tokio::task::spawn_blocking(move || {
+        let done = blocking::spawn(move || {
             let _core = core;
             work()
         });

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use clewdb_protocol::peer::NodeId;
-use clewdb_protocol::{Durability, Error, ErrorKind, Range, Result};
+use clewdb_protocol::{Durability, Error, ErrorKind, Range, Result, blocking};
 use metrics::{Counter, Gauge, counter, gauge};
 use tokio::time::Instant;
 
@@ -64,7 +64,7 @@ impl HintStore {
             _ = courier.storage.sync(Instant::now() + GRACE).await;
         }
         let snapshot = courier.storage.snapshot();
-        let counted = tokio::task::spawn_blocking(move || count(&snapshot)).await;
+        let counted = blocking::spawn(move || count(&snapshot)).await;
         let (ledger, next) = counted.map_err(|cause| Error::unavailable(cause.to_string()))??;
         context.every(hints.config.replay_interval, || Message::Tick);
         let store = Self {

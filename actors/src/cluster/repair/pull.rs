@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::peer::NodeId;
-use clewdb_protocol::{Durability, Range, Result};
+use clewdb_protocol::{Durability, Range, Result, blocking};
 use roaring::RoaringBitmap;
 use tokio::time::Instant;
 
@@ -17,7 +17,7 @@ use super::descent::Descent;
 use super::digest::{FANOUT, REPLICATED};
 use super::message::{Answer, Ask, Page, PageRequest, Purpose, Traffic};
 use super::page::{self, Holding, Selection};
-use super::site::{self, Site, blocking, soon};
+use super::site::{self, Site, soon};
 use crate::cluster::replica::Origin;
 use crate::cluster::ring::ClusterMap;
 use crate::storage::{Keyspace, Record};
@@ -130,7 +130,8 @@ impl Pull {
                 floors: self.site.ledger.floors(),
                 map: self.site.membership.map(),
             };
-            let (holdings, stretch) = blocking(move || page::survey(cursor, &selection)).await?;
+            let (holdings, stretch) =
+                blocking::run(move || page::survey(cursor, &selection)).await?;
             self.count(Traffic { scanned: stretch.scanned, ..Traffic::default() });
             let window = page::up_to(&range, stretch.resume.as_ref());
             self.fetch_window(pass, &leaves, window, holdings).await?;

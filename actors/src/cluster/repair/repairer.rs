@@ -71,6 +71,7 @@ impl Repairer {
             actor.notify(Message::Replan);
             loop {
                 tokio::select! {
+                    biased;
                     Ok(()) = maps.changed() => actor.notify(Message::Replan),
                     Ok(()) = trees.changed() => actor.notify(Message::Tend),
                     else => return,

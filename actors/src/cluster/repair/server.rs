@@ -7,7 +7,7 @@ use std::time::Duration;
 use clewdb_protocol::partition::{PartitionId, PartitionSet};
 use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::version::{HybridTime, SKEW_BOUND};
-use clewdb_protocol::{Error, Result, limits};
+use clewdb_protocol::{Error, Result, blocking, limits};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use roaring::RoaringBitmap;
@@ -18,7 +18,7 @@ use super::forest::Forest;
 use super::message::{Answer, Ask, PageRequest, Purpose, Request};
 use super::page::{self, HELD_RECORDS, Selection};
 use super::pull::Pull;
-use super::site::{Site, blocking};
+use super::site::Site;
 use super::{ledger, repairer};
 use crate::cluster::ring::ClusterMap;
 use crate::supervision::CallError;
@@ -131,7 +131,7 @@ async fn fill_page(site: &Site, request: PageRequest) -> Result<Answer> {
     let intact = intact && site.is_intact();
     let (floors, map) = (site.ledger.floors(), site.membership.map());
     let selection = Selection { keyspace, leaves: Arc::new(leaves), floors, map };
-    blocking(move || page::fill(cursor, &selection, &request, intact)).await.map(Answer::Page)
+    blocking::run(move || page::fill(cursor, &selection, &request, intact)).await.map(Answer::Page)
 }
 
 async fn raise(

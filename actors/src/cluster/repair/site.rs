@@ -8,7 +8,7 @@ use clewdb_protocol::admin::{Liveness, ReplicaStatus, RingState};
 use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::peer::{Class, Network, NodeId};
 use clewdb_protocol::version::UnixMillis;
-use clewdb_protocol::{Durability, Error, ErrorKind, Result, codec};
+use clewdb_protocol::{Durability, Error, ErrorKind, Result, blocking, codec};
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -30,16 +30,6 @@ use crate::supervision::{Capacity, Handle};
 /// The deadline of one step whose work is bounded.
 pub fn soon() -> Instant {
     Instant::now() + Duration::from_secs(30)
-}
-
-/// Runs a scan off the tokio workers.
-pub async fn blocking<T: Send + 'static>(
-    scan: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    tokio::task::spawn_blocking(scan).await.unwrap_or_else(|ended| match ended.try_into_panic() {
-        Ok(panic) => std::panic::resume_unwind(panic),
-        Err(_) => Err(Error::unavailable("the node is shutting down")),
-    })
 }
 
 pub struct Site {
@@ -210,7 +200,7 @@ impl Site {
         for _ in 0..ATTEMPTS {
             let since = self.storage.snapshot();
             let (view, holdings) = (since.clone(), Arc::clone(&holdings));
-            let keys = blocking(move || {
+            let keys = blocking::run(move || {
                 let mut keys = Vec::new();
                 for Holding { key, version, .. } in &*holdings {
                     if view.header(keyspace, key)?.is_some_and(|now| now.version == *version) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::request::{PAGE_BYTES, PAGE_ITEMS};
-use clewdb_protocol::{Error, Result, limits};
+use clewdb_protocol::{Error, Result, blocking, limits};
 
 use super::{Answer, Held, Holdings, Listing, Refusal, Replica, Scan, Want};
 use super::{abstaining, check_replicated, locate, not_owned};
@@ -69,7 +69,7 @@ impl Replica {
         if keys <= INLINE_KEYS {
             return read();
         }
-        let done = tokio::task::spawn_blocking(read).await;
+        let done = blocking::spawn(read).await;
         done.map_err(|cause| Error::unavailable(format!("a read was cut short: {cause}")))?
     }
 

@@ -64,6 +64,7 @@ impl Streamer {
         context.spawn(async move {
             loop {
                 tokio::select! {
+                    biased;
                     Ok(()) = maps.changed() => actor.notify(Message::Review),
                     Ok(()) = damage.changed() => actor.notify(Message::Review),
                     else => return,

@@ -6,11 +6,11 @@
 //! is spared.
 
 use clewdb_protocol::partition::PartitionSet;
-use clewdb_protocol::{Range, Result};
+use clewdb_protocol::{Range, Result, blocking};
 
 use crate::cluster::repair::digest::{Place, REPLICATED};
 use crate::cluster::repair::page;
-use crate::cluster::repair::site::{Site, blocking, soon};
+use crate::cluster::repair::site::{Site, soon};
 use crate::cluster::ring::ClusterMap;
 
 /// Whether this node holds a record of a partition that it neither owns nor gains.
@@ -34,7 +34,7 @@ pub async fn sweep(site: &Site) -> Result<()> {
             if !map.is_voter(me) {
                 return Ok(());
             }
-            let (strays, stretch) = blocking(move || {
+            let (strays, stretch) = blocking::run(move || {
                 page::list(cursor, |entry| {
                     let place = Place::of(keyspace, entry.key);
                     let owned = map.owners(place.partition).contains(me);
