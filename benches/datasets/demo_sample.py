@@ -1,4 +1,4 @@
-"""Embed the texts in node/sample, which `clewdb demo` carries inside the binary.
+"""Embed the texts in node/cli/sample, which `clewdb demo` carries inside the binary.
 
 Each NAME.jsonl gives NAME.f32: its rows' vectors, one after another, as little-endian floats.
 A question's id is the id of the passage that answers it.
@@ -9,7 +9,7 @@ from pathlib import Path
 
 from minilm import embed
 
-SAMPLE = Path(__file__).resolve().parents[2] / "node" / "sample"
+SAMPLE = Path(__file__).resolve().parents[2] / "node" / "cli" / "sample"
 
 
 def main() -> None:

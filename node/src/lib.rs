@@ -27,17 +27,11 @@
 
 #[cfg(feature = "cli")]
 #[doc(hidden)]
-pub mod bench;
-#[cfg(feature = "cli")]
-#[doc(hidden)]
 pub mod cli;
 mod config;
 mod directory;
 #[doc(hidden)]
 pub mod edge;
-#[cfg(feature = "cli")]
-#[doc(hidden)]
-pub mod files;
 #[cfg(feature = "http")]
 mod http;
 mod node;

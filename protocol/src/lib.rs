@@ -28,6 +28,8 @@ pub mod request;
 #[doc(hidden)]
 pub mod trust;
 #[doc(hidden)]
+pub mod validation;
+#[doc(hidden)]
 pub mod version;
 
 pub use bytes::Bytes;

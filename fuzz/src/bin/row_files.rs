@@ -1,5 +1,5 @@
 #![no_main]
 
-use clewdb::files::fuzz;
+use clewdb_files::fuzz;
 
 clewdb_fuzz::target!(fuzz::row_files, fuzz::row_file_seeds);

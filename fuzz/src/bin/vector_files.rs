@@ -1,5 +1,5 @@
 #![no_main]
 
-use clewdb::files::fuzz;
+use clewdb_files::fuzz;
 
 clewdb_fuzz::target!(fuzz::vector_files, fuzz::vector_file_seeds);

@@ -6,12 +6,12 @@ use clap::Args;
 use clewdb_actors::cluster::ring;
 use clewdb_actors::storage::{self, Storage};
 use clewdb_actors::supervision::Tree;
+use clewdb_cli::DEFAULT_DATA;
+use clewdb_cli::output::{self, printable};
 use clewdb_protocol::admin::DamagedFile;
 use clewdb_protocol::{Error, Result};
 use indicatif::HumanBytes;
 
-use super::output::{self, printable};
-use crate::config::DEFAULT_DATA;
 use crate::directory;
 
 #[derive(Args)]

@@ -6,11 +6,11 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use clap::{Arg, ArgAction, ArgMatches, Args, FromArgMatches, value_parser};
-use clewdb_protocol::{Error, Result};
+use clewdb_cli::{DEFAULT_ADDR, DEFAULT_DATA, Stop};
+use clewdb_protocol::{Error, Result, blocking};
 
-use super::signals::Stop;
 use super::telemetry::{Logging, install_metrics};
-use crate::config::{DEFAULT_ADDR, DEFAULT_DATA, SETTINGS};
+use crate::config::SETTINGS;
 use crate::{Config, Node};
 
 /// The settings of the process, as opposed to those of its node: name, notation and help.
@@ -149,6 +149,5 @@ fn read_file(file: &Path) -> Result<Values> {
 }
 
 async fn end_of_stdin() {
-    _ = tokio::task::spawn_blocking(|| std::io::copy(&mut std::io::stdin(), &mut std::io::sink()))
-        .await;
+    _ = blocking::spawn(|| std::io::copy(&mut std::io::stdin(), &mut std::io::sink())).await;
 }

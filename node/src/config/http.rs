@@ -58,12 +58,6 @@ impl Http {
 #[derive(Clone)]
 pub(crate) struct Exposition(pub(crate) Arc<dyn Fn() -> String + Send + Sync>);
 
-impl Exposition {
-    pub(crate) fn render(&self) -> String {
-        self.0()
-    }
-}
-
 impl fmt::Debug for Exposition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Exposition")

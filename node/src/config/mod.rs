@@ -11,9 +11,9 @@ use clewdb_protocol::{Error, Result};
 #[cfg(feature = "http")]
 pub(crate) use http::Http;
 pub(crate) use http::{Exposition, HttpAddr};
-pub(crate) use settings::Settings;
 #[cfg(feature = "cli")]
-pub(crate) use settings::{DEFAULT_ADDR, DEFAULT_DATA, SETTINGS};
+pub(crate) use settings::SETTINGS;
+pub(crate) use settings::Settings;
 
 /// How to start a [`Node`](crate::Node). Nothing is checked until it starts.
 ///

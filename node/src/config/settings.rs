@@ -11,10 +11,6 @@ use super::http::{Http, HttpAddr};
 use super::values::{Parsed, Value};
 use crate::edge;
 
-pub(crate) const DEFAULT_DATA: &str = "./clewdb-data";
-#[cfg(feature = "cli")]
-pub(crate) const DEFAULT_ADDR: &str = "127.0.0.1:7433";
-
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
@@ -35,7 +31,8 @@ pub(crate) struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            data: DEFAULT_DATA.into(),
+            // `Config::new` always sets it.
+            data: PathBuf::new(),
             listen: None,
             http: Http::default(),
             cluster_key: None,

@@ -1,77 +1,60 @@
-//! The HTTP server: a thin translation onto [`Database`].
+//! The HTTP server of `clewdb-http`, under supervision.
 //!
-//! Every route is a [`Route`], which states who may call it. The router, the token check and the
-//! OpenAPI document are all made from that one list, so none can be served unguarded or undescribed.
+//! The actor `edge/http-server` owns the connections. A crash ends them; the port stays bound, and
+//! callers that arrive meanwhile wait for the restart.
 
-mod admin;
-mod console;
-mod failure;
-mod guard;
-mod health;
-mod kv;
-mod openapi;
-mod params;
-mod qdrant;
-mod route;
-mod server;
-mod stall;
 #[cfg(test)]
 mod tests;
 
-use std::sync::Arc;
+use std::net::SocketAddr;
 
-use axum::Router;
-use axum::extract::{DefaultBodyLimit, FromRef};
-use axum::http::{Method, StatusCode};
-use bytes::Bytes;
-use clewdb_protocol::{Database, Error};
-use failure::Failure;
-use guard::Guard;
-use route::Route;
-pub(crate) use server::Server;
+use clewdb_actors::supervision::Supervisor;
+use clewdb_http::{Config, Host, Listen, Port};
+use clewdb_protocol::{Database, Result};
 
-use crate::config::Exposition;
-use crate::edge::Edge;
+use crate::config::{Exposition, Http, HttpAddr};
+use crate::edge::{self, Edge};
 
-/// What handlers can extract with `State`: this, or just the [`Database`].
-#[derive(Clone)]
-struct Api {
-    database: Database,
+/// A bound port that is not yet served.
+pub(crate) struct Server {
+    port: Port,
     exposition: Option<Exposition>,
-    openapi: Bytes,
 }
 
-impl FromRef<Api> for Database {
-    fn from_ref(api: &Api) -> Self {
-        api.database.clone()
+impl Server {
+    /// Binds the port, unless HTTP is off. `listen` is the setting that gave QUIC the address `quic`.
+    pub(crate) async fn bind(
+        settings: Http,
+        listen: &str,
+        quic: SocketAddr,
+    ) -> Result<Option<Self>> {
+        let Http { addr, cert, key, behind_proxy, connections, exposition } = settings;
+        let at = match addr {
+            HttpAddr::Off => return Ok(None),
+            HttpAddr::BesideQuic => Listen::BesideQuic,
+            HttpAddr::At(addr) => Listen::At(addr),
+        };
+        let config = Config { listen: at, tls: cert.zip(key), behind_proxy, connections };
+        Ok(Port::bind(config, listen, quic).await?.map(|port| Self { port, exposition }))
     }
-}
 
-fn routes() -> Vec<Route> {
-    let groups = [health::routes, kv::routes, qdrant::routes, admin::routes, console::routes];
-    groups.into_iter().flat_map(|group| group()).chain(openapi::routes()).collect()
-}
+    pub(crate) fn addr(&self) -> SocketAddr {
+        self.port.addr()
+    }
 
-fn router(
-    database: Database,
-    edge: Edge,
-    exposition: Option<Exposition>,
-    in_flight_bytes: usize,
-) -> Router {
-    let routes = routes();
-    let api = Api { database, exposition, openapi: openapi::document(&routes) };
-    let guard = Arc::new(Guard::new(edge, in_flight_bytes));
-    let no_route = async || Failure(Error::not_found("there is no such route; see /openapi.json"));
-    let no_method = async |method: Method| {
-        let error = Error::invalid(format!("this route takes no {method}; see /openapi.json"));
-        (StatusCode::METHOD_NOT_ALLOWED, Failure(error))
-    };
-    routes
-        .into_iter()
-        .fold(Router::new(), |router, route| route.mount(router, &guard))
-        .fallback(no_route)
-        .method_not_allowed_fallback(no_method)
-        // The guard has its own limits, and has read the body before a handler sees it.
-        .layer(DefaultBodyLimit::disable())
-        .with_state(api)
+    pub(crate) async fn start(
+        self,
+        branch: &Supervisor,
+        database: Database,
+        edge: Edge,
+        in_flight_bytes: usize,
+    ) -> Result<()> {
+        let server = self.port.serve(Host {
+            database,
+            authorize: Box::new(move |token, role| edge.authorize(token, role)),
+            exposition: self.exposition.map(|Exposition(render)| render),
+            in_flight_bytes,
+        });
+        edge::supervise(branch, "http-server", move |stop| server.run(stop)).await
+    }
 }

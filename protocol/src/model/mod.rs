@@ -25,7 +25,7 @@ pub use patch::Edit;
 pub use patch::{Patch, Selector};
 pub use query::{Contribution, Hit, Query};
 #[doc(hidden)]
-pub use query::{Ranking, Target};
+pub use query::{FUSION_CONSTANT, Ranking, Target};
 pub use range::Range;
 #[doc(hidden)]
 pub use schema::SchemaChange;

@@ -5,6 +5,9 @@ use serde::{Deserialize, Serialize};
 use super::document::{json_size, validate_vector};
 use crate::{DocId, Error, Filter, Payload, Result, Vectors, codec, limits};
 
+/// In a fused search, a hit earns `weight / (FUSION_CONSTANT + rank)` from each ranking.
+pub const FUSION_CONSTANT: f64 = 60.0;
+
 /// What one ranking orders documents by.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Target {

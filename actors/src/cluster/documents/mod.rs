@@ -24,7 +24,6 @@ use cover::Groups;
 use edit::Locks;
 pub use fusion::fuse;
 use job::Job;
-pub use query::FUSION_CONSTANT;
 use shard::Shard;
 use tokio::time::{Instant, timeout_at};
 

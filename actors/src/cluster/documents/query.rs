@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use clewdb_protocol::version::Version;
-use clewdb_protocol::{DocId, Hit, Query, Result, Target};
+use clewdb_protocol::{DocId, FUSION_CONSTANT, Hit, Query, Result, Target};
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
@@ -12,8 +12,6 @@ use super::job::Job;
 use super::ranking::Measure;
 use crate::search::record;
 
-/// In a fused search, a hit earns `weight / (FUSION_CONSTANT + rank)` from each ranking.
-pub const FUSION_CONSTANT: f64 = 60.0;
 /// Fusion looks at least this far down each ranking.
 const FUSION_DEPTH: usize = 100;
 /// How many queries of a batch are under way at a time.

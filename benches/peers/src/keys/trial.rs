@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use clewdb::bench::{Distribution, Operation, Operations, Records, Workload};
+use clewdb_bench::{Distribution, Operation, Operations, Records, Workload};
 use tokio::task::JoinSet;
 
 use super::{Engine, Key};

@@ -5,8 +5,8 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use clewdb::bench::Target;
 use clewdb::{Bytes, Error, ErrorKind, Range};
+use clewdb_bench::Target;
 use etcd_client::{Client, KvClient};
 
 use super::servers::{Server, free_ports};

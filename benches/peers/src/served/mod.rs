@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
-use clewdb::bench::{Distribution, Load, Records, Report, Target, Workload};
+use clewdb_bench::{Distribution, Load, Records, Report, Target, Workload};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio_util::sync::CancellationToken;
 

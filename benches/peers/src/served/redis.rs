@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use clewdb::bench::{Load, Operation, Operations, Workload};
+use clewdb_bench::{Load, Operation, Operations, Workload};
 use redis::{Client, Connection};
 
 use super::servers::{Server, free_ports};

@@ -1,0 +1,155 @@
+//! `cluster`: membership, repair and keys.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Subcommand;
+use clewdb_protocol::Result;
+use clewdb_protocol::admin::{Admin, ClusterStatus, RingChange};
+use clewdb_protocol::version::UnixMillis;
+use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
+use serde_json::json;
+
+use super::Recover;
+use super::connection::Connection;
+use super::output::{self, printable};
+
+const BAR_STEPS: u64 = 1000;
+const REDRAW: Duration = Duration::from_millis(100);
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Show the nodes and the ring
+    #[command(after_help = "Example:\n  clewdb cluster status")]
+    Status,
+    /// Give a new node its share of the data
+    #[command(after_help = "Example:\n  clewdb cluster join b --activate")]
+    Join {
+        name: String,
+        /// Wait for the data to arrive, then make the node a full owner
+        #[arg(long)]
+        activate: bool,
+    },
+    /// Wait for a joining node's data to arrive, then make it a full owner
+    #[command(after_help = "Example:\n  clewdb cluster activate b")]
+    Activate { name: String },
+    /// Hand a node's share to the others, and take it out of the ring
+    #[command(after_help = "Example:\n  clewdb cluster remove b")]
+    Remove {
+        name: String,
+        /// The node is gone for good: rebuild its share from the other replicas
+        #[arg(long)]
+        force: bool,
+    },
+    /// Make all replicas agree now
+    #[command(after_help = "Example:\n  clewdb cluster repair")]
+    Repair,
+    /// Bring in a new cluster key, and print an admin token that it signed
+    #[command(after_help = "Example:\n  clewdb cluster rotate-key")]
+    RotateKey {
+        /// Finish a rotation: stop trusting the older keys and their tokens
+        #[arg(long)]
+        retire: bool,
+    },
+    /// Found a new cluster from a stopped survivor, when a majority is gone for good
+    #[command(after_help = "Example:\n  clewdb cluster recover --data ./clewdb-data")]
+    Recover {
+        /// The survivor's data directory
+        #[arg(long, value_name = "DIR")]
+        data: PathBuf,
+    },
+}
+
+impl Command {
+    pub(super) async fn run(self, connection: &Connection, recover: Recover) -> Result<()> {
+        match self {
+            Self::Recover { data } => recover(&data, connection.json).await,
+            online => connection.run(async |db, json| online.send(&db.admin(), json).await).await,
+        }
+    }
+
+    async fn send(self, admin: &Admin, json: bool) -> Result<()> {
+        let moved = |name: &str, ring: &str, news: &str| {
+            let text = format_args!("{} {news}", printable(name));
+            output::report(json, &json!({"name": name, "ring": ring}), text)
+        };
+        match self {
+            Self::Status => {
+                let status = admin.status().await?;
+                output::report(json, &status, describe(&status))
+            }
+            Self::Join { name, activate: false } => {
+                admin.join(&name).await?;
+                moved(&name, "joining", "is joining; finish with `cluster activate`")
+            }
+            Self::Join { name, activate: true } => {
+                admin.join(&name).await?;
+                admin.activate(&name, progress_bar()).await?;
+                moved(&name, "active", "is active")
+            }
+            Self::Activate { name } => {
+                admin.activate(&name, progress_bar()).await?;
+                moved(&name, "active", "is active")
+            }
+            Self::Remove { name, force } => {
+                if force {
+                    admin.force_remove(&name, progress_bar()).await?;
+                } else {
+                    admin.remove(&name, progress_bar()).await?;
+                }
+                moved(&name, "none", "has left the ring")
+            }
+            Self::Repair => repair(admin, json).await,
+            Self::RotateKey { retire: false } => {
+                let issued = admin.rotate_key().await?;
+                eprintln!("Give clients new tokens, then run `cluster rotate-key --retire`.");
+                output::report(json, &issued, &issued.token)
+            }
+            Self::RotateKey { retire: true } => {
+                admin.retire_keys().await?;
+                output::report(json, &json!({"retired": true}), "the older keys are retired")
+            }
+            Self::Recover { .. } => unreachable!("recovery needs no connection"),
+        }
+    }
+}
+
+async fn repair(admin: &Admin, json: bool) -> Result<()> {
+    let spinner = ProgressBar::new_spinner().with_message("comparing replicas");
+    spinner.enable_steady_tick(REDRAW);
+    let report = admin.repair().await;
+    spinner.finish_and_clear();
+    let report = report?;
+    let (records, bytes) = (report.records_repaired, HumanBytes(report.bytes_transferred));
+    output::report(json, &report, format_args!("repaired {records} records; transferred {bytes}"))
+}
+
+/// Draws a ring change on standard error. The bar goes away with the closure.
+fn progress_bar() -> impl FnMut(&RingChange) {
+    let style = ProgressStyle::with_template("moving data {wide_bar} {percent}% ({elapsed})");
+    let bar = ProgressBar::new(BAR_STEPS).with_style(style.expect("the template is valid"));
+    move |change| bar.set_position((change.progress * BAR_STEPS as f64) as u64)
+}
+
+fn describe(status: &ClusterStatus) -> String {
+    let age = |at: u64| format!("{}s ago", UnixMillis::now().since(UnixMillis(at)).as_secs());
+    let rows = status.nodes.iter().map(|node| {
+        [
+            node.name.clone(),
+            node.addr.clone(),
+            node.liveness.to_string(),
+            node.ring.to_string(),
+            format!("{:.1}%", node.share * 100.0),
+            node.replica.pending_hints.to_string(),
+            node.replica.last_repair_ms.map_or_else(|| "-".to_owned(), age),
+        ]
+    });
+    let heading = ["NAME", "ADDRESS", "LIVENESS", "RING", "SHARE", "HINTS", "LAST REPAIR"];
+    let ClusterStatus { cluster, epoch, replicas, .. } = status;
+    let table = output::table(heading, rows);
+    let change = status.change.as_ref().map(|change| {
+        format!("\nmoving data for {}: {:.0}%", printable(&change.node), change.progress * 100.0)
+    });
+    let change = change.unwrap_or_default();
+    format!("cluster {cluster}, epoch {epoch}, {replicas} replicas\n{table}{change}")
+}
