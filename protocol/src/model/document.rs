@@ -106,9 +106,9 @@ pub(crate) fn validate_payload(payload: &Payload) -> Result<usize> {
 }
 
 pub(crate) fn json_size(value: &impl Serialize) -> usize {
-    struct Tally(usize);
+    struct ByteCounter(usize);
 
-    impl std::io::Write for Tally {
+    impl std::io::Write for ByteCounter {
         fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
             self.0 += bytes.len();
             Ok(bytes.len())
@@ -119,6 +119,6 @@ pub(crate) fn json_size(value: &impl Serialize) -> usize {
         }
     }
 
-    let mut tally = Tally(0);
-    serde_json::to_writer(&mut tally, value).map_or(usize::MAX / 2, |()| tally.0)
+    let mut counter = ByteCounter(0);
+    serde_json::to_writer(&mut counter, value).map_or(usize::MAX / 2, |()| counter.0)
 }

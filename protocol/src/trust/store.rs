@@ -132,7 +132,7 @@ impl std::fmt::Debug for KeyStore {
 async fn off_thread<T: Send + 'static>(
     job: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    let outcome = tokio::task::spawn_blocking(job).await;
+    let outcome = crate::blocking::spawn(job).await;
     outcome.map_err(|_| Error::outcome_unknown("the update of the key file was interrupted"))?
 }
 
