@@ -10,7 +10,7 @@ use clewdb_actors::cluster::ring::Identity;
 use clewdb_actors::search::Search;
 use clewdb_actors::storage::Storage;
 use clewdb_actors::supervision::{RestartPolicy, Strategy, Tree};
-use clewdb_protocol::peer::{Class, Network, NodeId, Peer};
+use clewdb_protocol::peer::{Class, Network, NodeId, Peer, ProtocolVersion};
 use clewdb_protocol::trust::KeyStore;
 use clewdb_protocol::{Error, Result};
 use futures_util::future::BoxFuture;
@@ -151,4 +151,8 @@ impl Network for NoNetwork {
     }
 
     fn send(&self, _: &Peer, _: Class, _: Bytes) {}
+
+    fn version_of(&self, _: NodeId) -> Option<ProtocolVersion> {
+        None
+    }
 }

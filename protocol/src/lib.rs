@@ -33,6 +33,9 @@ pub mod validation;
 pub mod version;
 
 pub use bytes::Bytes;
+#[cfg(any(test, feature = "testing"))]
+#[doc(hidden)]
+pub use client::connector;
 pub use client::{Client, ToAddrs};
 #[doc(hidden)]
 pub use database::Backend;

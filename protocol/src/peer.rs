@@ -43,6 +43,25 @@ random_id! {
     ClusterId
 }
 
+/// A version of the wire protocol. A connection uses the highest one that both of its ends speak.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ProtocolVersion(pub u16);
+
+impl ProtocolVersion {
+    /// The only version of release 0.1.0.
+    pub const V1: Self = Self(1);
+    /// The version that release 0.2.0 adds.
+    pub const V2: Self = Self(2);
+    /// The highest version that this release speaks.
+    pub const NEWEST: Self = Self::V2;
+}
+
+impl fmt::Display for ProtocolVersion {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
 /// Which of a connection's streams a message takes, from the highest priority to the lowest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Class {
@@ -78,6 +97,11 @@ pub trait Network: Send + Sync + 'static {
 
     /// Sends a message that needs no answer. It may be lost.
     fn send(&self, to: &Peer, class: Class, message: Bytes);
+
+    /// The version that was agreed on the latest connection with `node`, whichever side made it, or
+    /// `None` if this process has had none. It is known before the [`PeerHandler`] gets a message
+    /// from that connection, and it is remembered after the connection ends.
+    fn version_of(&self, node: NodeId) -> Option<ProtocolVersion>;
 }
 
 /// Receives other nodes' messages, once they have proved that they hold the cluster key.

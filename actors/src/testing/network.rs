@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
-use clewdb_protocol::peer::{Class, Network, NodeId, Peer, PeerHandler};
+use clewdb_protocol::peer::{Class, Network, NodeId, Peer, PeerHandler, ProtocolVersion};
 use clewdb_protocol::{Error, Result};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -35,10 +35,25 @@ struct Shared {
 struct Port {
     node: NodeId,
     handler: Mutex<Option<Weak<dyn PeerHandler>>>,
+    /// The newest version that this node speaks.
+    version: Mutex<ProtocolVersion>,
+    /// What was agreed with each node that this one has exchanged a message with.
+    agreed: Mutex<BTreeMap<NodeId, ProtocolVersion>>,
     closed: CancellationToken,
 }
 
 impl Port {
+    /// Does what a handshake does. A late message from a closed port is no new connection.
+    fn agree(&self, other: &Self) {
+        if self.closed.is_cancelled() || other.closed.is_cancelled() {
+            return;
+        }
+        let own = *self.version.lock();
+        let version = own.min(*other.version.lock());
+        self.agreed.lock().insert(other.node, version);
+        other.agreed.lock().insert(self.node, version);
+    }
+
     fn handler(&self) -> Option<Arc<dyn PeerHandler>> {
         self.handler.lock().as_ref()?.upgrade().filter(|_| !self.closed.is_cancelled())
     }
@@ -59,7 +74,13 @@ impl MemoryNetwork {
 
     /// Gives `node` the address `addr`, and closes the endpoint that had it.
     pub fn endpoint(&self, node: NodeId, addr: &str) -> Arc<Endpoint> {
-        let port = Arc::new(Port { node, handler: Mutex::new(None), closed: Default::default() });
+        let port = Arc::new(Port {
+            node,
+            handler: Mutex::new(None),
+            version: Mutex::new(ProtocolVersion::NEWEST),
+            agreed: Mutex::default(),
+            closed: Default::default(),
+        });
         if let Some(former) = self.0.ports.lock().insert(addr.into(), Arc::clone(&port)) {
             former.closed.cancel();
         }
@@ -104,6 +125,12 @@ impl Endpoint {
         *self.port.handler.lock() = Some(Arc::<H>::downgrade(handler));
     }
 
+    /// Makes this node speak no version above `newest`. Each peer finds out with the next message
+    /// that gets through between the two.
+    pub fn set_version(&self, newest: ProtocolVersion) {
+        *self.port.version.lock() = newest;
+    }
+
     /// Stops sending and answering, as a killed process does.
     pub fn close(&self) {
         self.port.closed.cancel();
@@ -138,7 +165,9 @@ impl Endpoint {
         self.network.transmit((from, port.node), class, message.len(), || {
             let (network, port) = (self.network.clone(), Arc::clone(&port));
             let (message, answers) = (message.clone(), answers.cloned());
+            let sender = Arc::clone(&self.port);
             async move {
+                sender.agree(&port);
                 let handling = port.handler().map(|h| h.handle(from, class, message, deadline));
                 let answer = match handling {
                     Some(handling) => port.closed.run_until_cancelled(handling).await,
@@ -182,5 +211,9 @@ impl Network for Endpoint {
 
     fn send(&self, to: &Peer, class: Class, message: Bytes) {
         _ = self.dispatch(to, class, &message, Instant::now() + ONE_WAY_TIMEOUT, None);
+    }
+
+    fn version_of(&self, node: NodeId) -> Option<ProtocolVersion> {
+        self.port.agreed.lock().get(&node).copied()
     }
 }

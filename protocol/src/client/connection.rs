@@ -8,33 +8,79 @@ use quinn::{Endpoint, EndpointConfig, TokioRuntime};
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 
+#[cfg(any(test, feature = "testing"))]
+use super::connector::{Channel, Connector};
+use crate::Result;
 use crate::net::dial::{DIAL_TIMEOUT, dial};
 use crate::net::link::{CallError, Link, NoService, OnSilence};
-use crate::net::message::{self, Hello, NodeMessage, Welcome};
+use crate::net::message::{self, Caller, Hello, NodeMessage, Topology, Welcome};
 use crate::net::quic;
-use crate::peer::Class;
+use crate::peer::{Class, ClusterId, ProtocolVersion};
+use crate::trust::Token;
 use crate::trust::tls::Dialer;
-use crate::{Error, Result};
+
+/// How a client reaches nodes.
+pub(super) enum Route {
+    Quic(Box<QuicRoute>),
+    #[cfg(any(test, feature = "testing"))]
+    Simulated(Arc<dyn Connector>),
+}
+
+pub(super) struct QuicRoute {
+    token: Token,
+    dialer: Dialer,
+}
 
 pub(super) struct Connection {
     pub(super) addr: Arc<str>,
-    pub(super) link: Arc<Link>,
+    #[expect(dead_code, reason = "both versions have the same client messages")]
+    version: ProtocolVersion,
+    carrier: Carrier,
 }
 
-/// Why an attempt has no reply.
-pub(super) enum Failure {
-    /// The node's own error, or one that kept the request from being sent. Its kind is accurate.
-    Error(Error),
-    /// The request may have reached the node.
-    Lost(String),
+enum Carrier {
+    Quic(Arc<Link>),
+    #[cfg(any(test, feature = "testing"))]
+    Simulated(Box<dyn Channel>),
 }
 
-impl Connection {
-    pub(super) async fn open(
-        addr: Arc<str>,
-        dialer: &Dialer,
-        hello: &Hello,
-    ) -> Result<(Arc<Self>, Welcome)> {
+/// A new connection, with what its node said.
+pub(super) struct Opened {
+    pub(super) connection: Arc<Connection>,
+    pub(super) cluster: Option<ClusterId>,
+    pub(super) topology: Option<Topology>,
+}
+
+impl Route {
+    pub(super) fn quic(token: Token) -> Result<Self> {
+        let dialer = Dialer::anonymous(token.authority())?;
+        Ok(Self::Quic(Box::new(QuicRoute { token, dialer })))
+    }
+
+    /// Connects to the node at `addr`, which must be in `cluster` if that is known.
+    pub(super) async fn open(&self, addr: Arc<str>, cluster: Option<ClusterId>) -> Result<Opened> {
+        let (carrier, version, cluster, topology) = match self {
+            Self::Quic(route) => {
+                let (link, welcome) = route.dial(&addr, cluster).await?;
+                (Carrier::Quic(link), welcome.version, welcome.cluster, welcome.topology)
+            }
+            #[cfg(any(test, feature = "testing"))]
+            Self::Simulated(connector) => {
+                let (channel, greeting) = connector.connect(&addr).await?;
+                (Carrier::Simulated(channel), greeting.version, cluster, greeting.topology)
+            }
+        };
+        Ok(Opened {
+            connection: Arc::new(Connection { addr, version, carrier }),
+            cluster,
+            topology,
+        })
+    }
+}
+
+impl QuicRoute {
+    async fn dial(&self, addr: &str, cluster: Option<ClusterId>) -> Result<(Arc<Link>, Welcome)> {
+        let Self { token, dialer } = self;
         let connect = |target| {
             let socket = quic::bind_socket(local_addr_for(target));
             let runtime = Arc::new(TokioRuntime);
@@ -44,33 +90,78 @@ impl Connection {
             let config = quic::client_config(dialer);
             endpoint.connect_with(config, target, &dialer.server_name).map_err(|e| e.to_string())
         };
+        let hello = Hello::new(cluster, Caller::Client { token: token.reveal() });
         // No renewal: many clients that dial a busy node would multiply its handshakes.
-        let (connection, welcome) = dial(&addr, hello, DIAL_TIMEOUT, connect).await?;
+        let (connection, welcome) = dial(addr, &hello, DIAL_TIMEOUT, connect).await?;
         let link = Link::outbound(connection);
         tokio::spawn(link.run(NoService, &TaskTracker::new()));
-        Ok((Arc::new(Self { addr, link }), welcome))
+        Ok((link, welcome))
     }
+}
 
+impl Connection {
     pub(super) async fn ask(
         &self,
         class: Class,
         body: Bytes,
         deadline: Instant,
         on_silence: OnSilence,
-    ) -> Result<NodeMessage, Failure> {
-        let pending = self.link.submit(class, body, deadline, on_silence).await;
-        let lost = |why: &str| Failure::Lost(format!("{}: {why}", self.addr));
-        match pending.map_err(|error| Failure::Error(error.about(&self.addr)))?.reply().await {
+    ) -> Result<NodeMessage, CallError> {
+        let reply = match &self.carrier {
+            Carrier::Quic(link) => {
+                let pending = link.submit(class, body, deadline, on_silence).await;
+                pending.map_err(|error| CallError::Failed(error.about(&self.addr)))?.reply().await
+            }
+            #[cfg(any(test, feature = "testing"))]
+            Carrier::Simulated(channel) => channel.call(body, deadline, on_silence).await,
+        };
+        let lost = |why: &str| CallError::Lost(format!("{}: {why}", self.addr));
+        match reply {
             Ok(reply) => message::decode(reply).await.map_err(|error| lost(error.message())),
-            Err(CallError::Failed(error)) => Err(Failure::Error(error)),
             Err(CallError::Lost(why)) => Err(lost(&why)),
+            Err(failed) => Err(failed),
+        }
+    }
+
+    /// Sends a request that gets no reply. It may be lost.
+    pub(super) fn notify(&self, class: Class, body: Bytes) {
+        match &self.carrier {
+            Carrier::Quic(link) => link.notify(class, body),
+            #[cfg(any(test, feature = "testing"))]
+            Carrier::Simulated(channel) => channel.send(body),
+        }
+    }
+
+    /// Whether it is a good choice for a new request.
+    pub(super) fn is_usable(&self) -> bool {
+        match &self.carrier {
+            Carrier::Quic(link) => link.is_usable(),
+            #[cfg(any(test, feature = "testing"))]
+            Carrier::Simulated(channel) => !channel.is_closed() && !channel.is_silent(),
+        }
+    }
+
+    /// Whether it takes no more requests, for good.
+    pub(super) fn is_draining(&self) -> bool {
+        match &self.carrier {
+            Carrier::Quic(link) => link.is_draining(),
+            #[cfg(any(test, feature = "testing"))]
+            Carrier::Simulated(channel) => channel.is_closed(),
+        }
+    }
+
+    pub(super) fn close(&self) {
+        match &self.carrier {
+            Carrier::Quic(link) => link.close("the client is done"),
+            #[cfg(any(test, feature = "testing"))]
+            Carrier::Simulated(channel) => channel.close(),
         }
     }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.link.close("the client is done");
+        self.close();
     }
 }
 

@@ -3,6 +3,8 @@
 mod addrs;
 mod clock;
 mod connection;
+#[cfg(any(test, feature = "testing"))]
+pub mod connector;
 mod pool;
 mod remote;
 
@@ -10,6 +12,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 pub use addrs::ToAddrs;
+use connection::Route;
 use pool::Pool;
 use remote::Remote;
 
@@ -43,7 +46,11 @@ impl Client {
     /// `Unavailable` if no node answers within about three seconds, `Overloaded` if the node has all
     /// the connections it takes, and `Invalid` for a malformed address.
     pub async fn connect(addrs: impl ToAddrs, token: impl AsRef<str>) -> Result<Self> {
-        let pool = Pool::connect(addrs::list(&addrs)?, token.as_ref().parse()?).await?;
+        Self::start(addrs::list(&addrs)?, Route::quic(token.as_ref().parse()?)?).await
+    }
+
+    async fn start(addrs: Vec<Arc<str>>, route: Route) -> Result<Self> {
+        let pool = Pool::connect(addrs, route).await?;
         Ok(Self { database: Database::new(Arc::new(Remote::new(Arc::clone(&pool)))), pool })
     }
 

@@ -16,12 +16,10 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use super::clock::Clock;
-use super::connection::Connection;
+use super::connection::{Connection, Opened, Route};
 use crate::net::link::OnSilence;
-use crate::net::message::{Caller, ClientMessage, Hello, NodeMessage, Topology};
+use crate::net::message::{ClientMessage, NodeMessage, Topology};
 use crate::peer::{Class, ClusterId};
-use crate::trust::Token;
-use crate::trust::tls::Dialer;
 use crate::version::WriterId;
 use crate::{Error, Result, codec};
 
@@ -44,8 +42,7 @@ pub(super) enum Target {
 }
 
 pub(super) struct Pool {
-    token: Token,
-    dialer: Dialer,
+    route: Route,
     current: ArcSwapOption<Connection>,
     lone: AtomicBool,
     pub(super) clock: Mutex<Clock>,
@@ -67,10 +64,9 @@ struct State {
 }
 
 impl Pool {
-    pub(super) async fn connect(given: Vec<Arc<str>>, token: Token) -> Result<Arc<Self>> {
+    pub(super) async fn connect(given: Vec<Arc<str>>, route: Route) -> Result<Arc<Self>> {
         let pool = Arc::new(Self {
-            dialer: Dialer::anonymous(token.authority())?,
-            token,
+            route,
             current: ArcSwapOption::empty(),
             lone: AtomicBool::new(true),
             clock: Mutex::new(Clock::new(WriterId(rand::random()))),
@@ -94,7 +90,7 @@ impl Pool {
                 state.open.get(state.home.as_ref()?).cloned()
             }
         };
-        connection.filter(|connection| connection.link.is_usable())
+        connection.filter(|connection| connection.is_usable())
     }
 
     /// Finds a connection, by the search that is under way or a new one.
@@ -135,7 +131,7 @@ impl Pool {
             std::mem::take(&mut state.open)
         };
         self.current.store(None);
-        open.values().for_each(|connection| connection.link.close("the client is done"));
+        open.values().for_each(|connection| connection.close());
         sleep(CLOSE_TIME).await;
     }
 
@@ -177,13 +173,12 @@ impl Pool {
             let state = self.state.lock();
             (state.open.get(&addr).cloned(), state.cluster)
         };
-        if let Some(connection) = open.filter(|connection| connection.link.is_usable()) {
+        if let Some(connection) = open.filter(|connection| connection.is_usable()) {
             return Ok(connection);
         }
-        let hello = Hello::new(cluster, Caller::Client { token: self.token.reveal() });
-        let (connection, welcome) = Connection::open(addr, &self.dialer, &hello).await?;
-        self.state.lock().cluster = welcome.cluster;
-        welcome.topology.into_iter().for_each(|topology| self.learn(topology));
+        let Opened { connection, cluster, topology } = self.route.open(addr, cluster).await?;
+        self.state.lock().cluster = cluster;
+        topology.into_iter().for_each(|topology| self.learn(topology));
         Ok(connection)
     }
 

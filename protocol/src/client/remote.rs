@@ -11,9 +11,10 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::connection::{Connection, Failure};
+use super::connection::Connection;
 use super::pool::{Pool, Target};
-use crate::net::link::OnSilence;
+use crate::backoff::Backoff;
+use crate::net::link::{CallError, OnSilence};
 use crate::net::message::{ClientMessage, NodeMessage};
 use crate::peer::Class;
 use crate::request::{
@@ -50,7 +51,8 @@ struct Exchange {
     /// Why an earlier attempt of a write may have been applied.
     doubt: Option<Error>,
     failing_since: Option<Instant>,
-    pause: Duration,
+    /// Absent until an attempt has failed. The first repeat does not wait.
+    backoff: Option<Backoff>,
 }
 
 impl Remote {
@@ -69,7 +71,7 @@ impl Remote {
             pinned,
             doubt: None,
             failing_since: None,
-            pause: Duration::ZERO,
+            backoff: None,
         };
         loop {
             let error = match self.attempt(&mut exchange).await {
@@ -85,7 +87,7 @@ impl Remote {
 
     async fn attempt(&self, exchange: &mut Exchange) -> Result<Response> {
         let connection = match &exchange.pinned {
-            Some(connection) if connection.link.is_draining() => return Err(snapshot_lost()),
+            Some(connection) if connection.is_draining() => return Err(snapshot_lost()),
             Some(connection) => Arc::clone(connection),
             None => match self.pool.ready(exchange.target) {
                 Some(connection) => connection,
@@ -122,15 +124,15 @@ impl Remote {
                 self.pool.learn(topology);
                 return Err(Error::unavailable("the ring has changed; retry"));
             }
-            Err(Failure::Error(error)) => error,
-            Err(Failure::Lost(why)) if exchange.request.is_read() => {
+            Err(CallError::Failed(error)) => error,
+            Err(CallError::Lost(why)) if exchange.request.is_read() => {
                 Error::unavailable(format!("{why}; retry later"))
             }
-            Err(Failure::Lost(why)) => {
+            Err(CallError::Lost(why)) => {
                 Error::outcome_unknown(format!("{why}; the request may have been applied"))
             }
         };
-        if exchange.pinned.is_some() && error.is_retryable() && connection.link.is_draining() {
+        if exchange.pinned.is_some() && error.is_retryable() && connection.is_draining() {
             return Err(snapshot_lost());
         }
         let node_failed =
@@ -181,7 +183,7 @@ impl Backend for Remote {
         let Some((connection, id)) = self.snapshots.lock().open.remove(&snapshot) else { return };
         let request = Request::ReleaseSnapshot(id);
         if let Ok(body) = encode(&request, Options::default(), HybridTime::default()) {
-            connection.link.notify(Class::Quorum, body);
+            connection.notify(Class::Quorum, body);
         }
     }
 }
@@ -210,8 +212,8 @@ impl Exchange {
             }
             _ => false,
         };
-        let pause = self.pause.mul_f32(rand::random_range(0.5..1.0));
-        self.pause = (self.pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
+        let pause = self.backoff.as_mut().map_or(Duration::ZERO, Backoff::jittered);
+        self.backoff.get_or_insert_with(|| Backoff::new(FIRST_PAUSE, LONGEST_PAUSE));
         if worth_repeating && now + pause + FIRST_PAUSE < self.deadline {
             return Ok(pause);
         }

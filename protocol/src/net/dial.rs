@@ -8,7 +8,7 @@ use futures_util::stream::FuturesUnordered;
 use quinn::{Connecting, Connection, ConnectionError};
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
-use super::message::{self, Caller, Hello, VERSIONS, WELCOME_BYTES, Welcome};
+use super::message::{self, Caller, Hello, WELCOME_BYTES, Welcome};
 use crate::{Error, Result};
 
 /// How long an address may stay silent before it counts as unreachable.
@@ -76,7 +76,9 @@ pub(crate) async fn dial(
         }
     };
     match timeout(GREETING_TIMEOUT, greet(&connection, hello)).await {
-        Ok(Ok(Ok(welcome))) if VERSIONS.contains(&welcome.version) => Ok((connection, welcome)),
+        Ok(Ok(Ok(welcome))) if hello.versions.contains(&welcome.version.0) => {
+            Ok((connection, welcome))
+        }
         Ok(Ok(Ok(Welcome { version, .. }))) => Err(Error::unsupported(format!(
             "the node at {addr} chose protocol version {version}, which was not offered"
         ))),

@@ -11,11 +11,11 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
+use super::authorized::AuthorizedSession;
 use super::dial::GREETING_TIMEOUT;
-use super::message::{self, Caller, HELLO_BYTES, Hello, VERSIONS, Welcome};
+use super::message::{self, Caller, HELLO_BYTES, Hello, Welcome};
 use super::peers::Introduction;
 use super::quic::{self, Tasks};
-use super::session::Session;
 use super::{Service, Transport};
 use crate::admin::Role;
 use crate::peer::PeerHandler;
@@ -29,7 +29,7 @@ const PROVE_ADDRESS_BELOW: usize = HANDSHAKES / 2;
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
 
 enum Guest {
-    Client(Session),
+    Client(AuthorizedSession),
     Node(Introduction),
 }
 
@@ -116,14 +116,15 @@ impl Listener {
 
     fn admit(&self, connection: &Connection, hello: Hello) -> Result<(Welcome, Guest)> {
         let (own, cluster) = (self.transport.0.own, self.peers.cluster());
-        let version = hello.agree(VERSIONS)?;
+        let version = hello.agree(self.transport.0.versions.clone())?;
         let (guest, topology) = match hello.caller {
             Caller::Client { token } => {
                 let grant =
                     self.transport.authorize(&*self.peers, &*self.service, &token, Role::Read)?;
-                let session = Session::open(&self.transport, &self.service, grant)?;
-                let topology = session.topology();
-                (Guest::Client(session), Some(topology))
+                let session =
+                    AuthorizedSession::open(&self.transport, &self.service, grant, version)?;
+                let topology = session.greeting().topology;
+                (Guest::Client(session), topology)
             }
             Caller::Node(remote) => {
                 let key = self.transport.0.keys.credentials().issuer(connection);
@@ -141,7 +142,16 @@ impl Listener {
                     )));
                 }
                 let cluster = hello.cluster.or(cluster);
-                (Guest::Node(Introduction { remote, dialler: remote.node, key, cluster }), None)
+                (
+                    Guest::Node(Introduction {
+                        remote,
+                        dialler: remote.node,
+                        key,
+                        cluster,
+                        version,
+                    }),
+                    None,
+                )
             }
         };
         message::check_cluster(cluster, hello.cluster)?;

@@ -10,13 +10,13 @@ use quinn::{RecvStream, SendStream};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::peer::{ClusterId, NodeId};
+use crate::peer::{ClusterId, NodeId, ProtocolVersion};
 use crate::request::{Response, SnapshotId};
 use crate::version::{HybridTime, Stamp};
-use crate::{Consistency, Durability, Error, Result, codec};
+use crate::{Consistency, Durability, Error, Result, blocking, codec};
 
 /// The protocol versions that this release speaks.
-pub(super) const VERSIONS: RangeInclusive<u16> = 1..=1;
+pub(super) const VERSIONS: RangeInclusive<u16> = ProtocolVersion::V1.0..=ProtocolVersion::NEWEST.0;
 pub(super) const HELLO_BYTES: usize = 8 << 10;
 pub(super) const WELCOME_BYTES: usize = 1 << 20;
 /// Past this size a message is decoded off the runtime's workers.
@@ -47,10 +47,17 @@ pub(crate) struct Incarnation {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Welcome {
-    pub(super) version: u16,
+    pub(crate) version: ProtocolVersion,
     pub(crate) cluster: Option<ClusterId>,
     pub(super) from: Incarnation,
     /// For clients.
+    pub(crate) topology: Option<Topology>,
+}
+
+/// What a client learns as it connects.
+#[derive(Clone, Debug)]
+pub struct Greeting {
+    pub(crate) version: ProtocolVersion,
     pub(crate) topology: Option<Topology>,
 }
 
@@ -112,10 +119,10 @@ impl Hello {
     }
 
     /// The highest protocol version that both sides speak.
-    pub(super) fn agree(&self, own: RangeInclusive<u16>) -> Result<u16> {
+    pub(super) fn agree(&self, own: RangeInclusive<u16>) -> Result<ProtocolVersion> {
         let version = *self.versions.end().min(own.end());
         if own.contains(&version) && self.versions.contains(&version) {
-            return Ok(version);
+            return Ok(ProtocolVersion(version));
         }
         Err(Error::unsupported(format!(
             "the node speaks protocol versions {own:?} and the caller {:?}; upgrade the older one",
@@ -157,7 +164,7 @@ pub(crate) async fn decode<T: DeserializeOwned + Send + 'static>(body: Bytes) ->
     if body.len() <= INLINE_BYTES {
         return codec::decode(&body);
     }
-    let decoded = tokio::task::spawn_blocking(move || codec::decode(&body)).await;
+    let decoded = blocking::spawn(move || codec::decode(&body)).await;
     decoded.map_err(|_| Error::unavailable("the runtime is shutting down"))?
 }
 

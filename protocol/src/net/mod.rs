@@ -3,6 +3,7 @@
 //! A [`link`] carries requests and replies over one connection, in both directions. A node's
 //! [`Transport`] accepts connections, keeps one link to each peer, and gives each client a session.
 
+mod authorized;
 mod budget;
 mod config;
 pub(crate) mod dial;
@@ -22,5 +23,7 @@ mod tests;
 mod transport;
 
 pub use config::Config;
+pub use message::Greeting;
 pub use service::{Service, SessionId};
+pub use session::Session;
 pub use transport::Transport;

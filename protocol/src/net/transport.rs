@@ -5,6 +5,7 @@
 //! stays bound. It keeps no handler, so it is part of no reference cycle.
 
 use std::net::SocketAddr;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
@@ -17,7 +18,7 @@ use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 
 use super::budget::Budget;
-use super::message::Incarnation;
+use super::message::{Incarnation, VERSIONS};
 use super::peers::Peers;
 use super::quic::{self, Drivers};
 use super::{Config, dial};
@@ -35,6 +36,8 @@ pub struct Transport(pub(super) Arc<Shared>);
 
 pub(super) struct Shared {
     pub(super) own: Incarnation,
+    /// The protocol versions that this node offers and accepts.
+    pub(super) versions: RangeInclusive<u16>,
     pub(super) keys: KeyStore,
     pub(super) config: Config,
     pub(super) peers: Peers,
@@ -50,6 +53,17 @@ pub(super) struct Shared {
 impl Transport {
     /// Binds the UDP port `listen`. Nothing is accepted or sent yet.
     pub async fn bind(listen: &str, node: NodeId, keys: KeyStore, config: Config) -> Result<Self> {
+        Self::bind_with(listen, node, keys, config, VERSIONS).await
+    }
+
+    /// Like [`bind`](Self::bind), for a node that speaks only `versions`.
+    pub(super) async fn bind_with(
+        listen: &str,
+        node: NodeId,
+        keys: KeyStore,
+        config: Config,
+        versions: RangeInclusive<u16>,
+    ) -> Result<Self> {
         config.validate()?;
         let failed = |cause: std::io::Error| {
             let remedy = "choose another address with --listen, or stop what is using this one";
@@ -72,6 +86,7 @@ impl Transport {
 
         Ok(Self(Arc::new(Shared {
             own: Incarnation { node, boot: rand::random() },
+            versions,
             keys,
             peers: Peers::new(&config),
             client_slots: Arc::new(Semaphore::new(config.max_connections.min(1 << 24))),

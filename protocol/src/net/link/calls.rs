@@ -12,10 +12,10 @@ use crate::Error;
 
 /// Why a call has no reply.
 #[derive(Clone, Debug)]
-pub(crate) enum CallError {
+pub enum CallError {
     /// The request may have arrived. The text says why no reply did.
     Lost(String),
-    /// The other side answered with an error.
+    /// The other side's own error, or one that kept the request from being sent. Its kind is accurate.
     Failed(Error),
 }
 
@@ -23,7 +23,7 @@ pub(super) type Outcome = Result<Bytes, CallError>;
 
 /// What a call does when the other side falls silent, and may be dead or only stalled.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum OnSilence {
+pub enum OnSilence {
     /// It can be repeated, or has somewhere else to go.
     GiveUp,
     /// It waits for its deadline or the connection's end.

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use calls::{Call, Calls, Outcome};
-pub(crate) use calls::{CallError, OnSilence};
+pub use calls::{CallError, OnSilence};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 pub(crate) use inbound::{Answer, NoService, Responder};

@@ -100,7 +100,8 @@ impl Keeper {
         let mut failure = Error::unavailable("this node is stopping");
         let Some(endpoint) = self.transport.endpoint() else { return Err(failure) };
         let own = self.transport.0.own;
-        let hello = Hello::new(self.cluster(), Caller::Node(own));
+        let versions = self.transport.0.versions.clone();
+        let hello = Hello { versions, cluster: self.cluster(), caller: Caller::Node(own) };
         for dialer in &self.transport.0.keys.credentials().dialers {
             let config = quic::client_config(dialer);
             let connect = |target| {
@@ -109,9 +110,13 @@ impl Keeper {
             };
             match dial::dial(addr, &hello, RENEWAL, connect).await {
                 Ok((connection, welcome)) => {
-                    let (remote, cluster) = (welcome.from, welcome.cluster.or(hello.cluster));
-                    let introduction =
-                        Introduction { remote, dialler: own.node, key: dialer.key, cluster };
+                    let introduction = Introduction {
+                        remote: welcome.from,
+                        dialler: own.node,
+                        key: dialer.key,
+                        cluster: welcome.cluster.or(hello.cluster),
+                        version: welcome.version,
+                    };
                     return Ok((connection, introduction));
                 }
                 Err(error) if error.kind() == ErrorKind::Unauthorized => failure = error,

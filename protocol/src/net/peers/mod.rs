@@ -19,7 +19,7 @@ use super::frame::CLASSES;
 use super::link::{CallError, Link, OnSilence, Pending};
 use super::message::Incarnation;
 use super::{Config, Transport};
-use crate::peer::{Class, ClusterId, Network, NodeId, Peer};
+use crate::peer::{Class, ClusterId, Network, NodeId, Peer, ProtocolVersion};
 use crate::trust::KeyId;
 use crate::{Error, Result};
 
@@ -37,6 +37,7 @@ pub(super) struct Introduction {
     pub(super) key: KeyId,
     /// The cluster that either side was in.
     pub(super) cluster: Option<ClusterId>,
+    pub(super) version: ProtocolVersion,
 }
 
 pub(super) struct Peers {
@@ -174,5 +175,9 @@ impl Network for Transport {
             Lookup::Dialling { .. } => table.hold(to, class, message),
             Lookup::Failed(_) => {}
         }
+    }
+
+    fn version_of(&self, node: NodeId) -> Option<ProtocolVersion> {
+        self.0.peers.table.lock().version_of(node)
     }
 }

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use super::Introduction;
 use crate::net::link::Link;
 use crate::net::message::Incarnation;
-use crate::peer::{Class, NodeId, Peer};
+use crate::peer::{Class, NodeId, Peer, ProtocolVersion};
 use crate::trust::KeyId;
 use crate::{Error, Result};
 
@@ -23,6 +23,8 @@ const DEAD_GRACE: Duration = Duration::from_millis(100);
 const REDIAL_PAUSE: Duration = Duration::from_millis(50);
 /// Unused addresses and closed links are forgotten after this.
 const MEMORY: Duration = Duration::from_secs(600);
+/// Past this many nodes, the versions of those without a link are forgotten.
+const MOST_VERSIONS: usize = 1 << 16;
 /// The messages without reply that may wait for one dial.
 const HELD_MESSAGES: usize = 64;
 const HELD_BYTES: usize = 1 << 20;
@@ -31,6 +33,8 @@ const HELD_BYTES: usize = 1 << 20;
 pub(super) struct Table {
     links: HashMap<NodeId, Entry>,
     routes: HashMap<Arc<str>, Route>,
+    /// What each node's latest connection agreed on. It outlives the link.
+    versions: HashMap<NodeId, ProtocolVersion>,
     pub(super) closed: bool,
 }
 
@@ -136,6 +140,10 @@ impl Table {
     /// Takes in a new link. If the node has one already, both sides keep the same one of the two.
     pub(super) fn insert(&mut self, link: &Arc<Link>, introduction: Introduction) {
         let node = introduction.remote.node;
+        if self.versions.len() >= MOST_VERSIONS {
+            self.versions.retain(|node, _| self.links.contains_key(node));
+        }
+        self.versions.insert(node, introduction.version);
         if self.closed {
             return link.drain();
         }
@@ -153,6 +161,10 @@ impl Table {
         for route in self.routes.values_mut().filter(|route| route.wanted == Some(node)) {
             route.failure = None;
         }
+    }
+
+    pub(super) fn version_of(&self, node: NodeId) -> Option<ProtocolVersion> {
+        self.versions.get(&node).copied()
     }
 
     /// Drains the links whose key is not `wanted`, so that the next call makes a new one.

@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::admin::Role;
 use crate::net::{Config, Service, SessionId, Transport};
-use crate::peer::{Class, ClusterId, Network, NodeId, Peer, PeerHandler};
+use crate::peer::{Class, ClusterId, Network, NodeId, Peer, PeerHandler, ProtocolVersion};
 use crate::request::{Options, Request, Response, SnapshotId};
 use crate::trust::{KEY_FILE, KeyStore, Keyring, TokenId};
 use crate::version::{HybridTime, Stamp, UnixMillis, WriterId};
@@ -69,10 +69,15 @@ impl Cluster {
     }
 
     pub async fn add(self: &Arc<Self>) -> Node {
+        self.add_speaking(ProtocolVersion::NEWEST).await
+    }
+
+    pub async fn add_speaking(self: &Arc<Self>, newest: ProtocolVersion) -> Node {
         let dir = tempfile::tempdir().unwrap();
         std::fs::write(dir.path().join(KEY_FILE), self.keyring.reveal()).unwrap();
         let id = NodeId(rand::random());
-        let node = Stopped { cluster: Arc::clone(self), dir, id, addr: "127.0.0.1:0".into() };
+        let node =
+            Stopped { cluster: Arc::clone(self), dir, id, addr: "127.0.0.1:0".into(), newest };
         let node = node.start().await;
         let mut addrs = self.addrs.lock();
         addrs.push(node.addr());
@@ -86,22 +91,15 @@ pub struct Stopped {
     dir: TempDir,
     pub id: NodeId,
     pub addr: String,
+    pub newest: ProtocolVersion,
 }
 
 impl Stopped {
     pub async fn start(self) -> Node {
-        let Self { cluster, dir, id, addr } = self;
+        let Self { cluster, dir, id, addr, newest } = self;
         let keys = KeyStore::open(dir.path(), None, false).await.unwrap();
-        let transport = Transport::bind(&addr, id, keys, cluster.config.clone()).await.unwrap();
-        let engine = Arc::new(Engine {
-            cluster,
-            id,
-            skew_ms: AtomicI64::new(0),
-            last: Mutex::default(),
-            gate: watch::Sender::new(true),
-            entered: AtomicUsize::new(0),
-            snapshots: Mutex::default(),
-        });
+        let transport = Transport::bind_with(&addr, id, keys, cluster.config.clone(), 1..=newest.0);
+        let (transport, engine) = (transport.await.unwrap(), Engine::new(cluster, id));
         let stop = CancellationToken::new();
         let tasks = [
             tokio::spawn(transport.clone().listen(engine.clone(), engine.clone(), stop.clone())),
@@ -159,7 +157,8 @@ impl Node {
 
     fn stopped(self) -> Stopped {
         let (cluster, addr) = (Arc::clone(&self.engine.cluster), self.addr());
-        Stopped { cluster, dir: self.dir, id: self.engine.id, addr }
+        let newest = ProtocolVersion(*self.transport.0.versions.end());
+        Stopped { cluster, dir: self.dir, id: self.engine.id, addr, newest }
     }
 }
 
@@ -176,6 +175,18 @@ pub struct Engine {
 }
 
 impl Engine {
+    pub fn new(cluster: Arc<Cluster>, id: NodeId) -> Arc<Self> {
+        Arc::new(Self {
+            cluster,
+            id,
+            skew_ms: AtomicI64::new(0),
+            last: Mutex::default(),
+            gate: watch::Sender::new(true),
+            entered: AtomicUsize::new(0),
+            snapshots: Mutex::default(),
+        })
+    }
+
     pub async fn wait_for_requests(&self, count: usize) {
         eventually("requests arrive", async || self.entered.load(SeqCst) >= count).await;
     }

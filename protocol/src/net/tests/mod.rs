@@ -1,9 +1,11 @@
 //! The transport and the client, over loopback against mock nodes.
 
 mod client;
+mod memory;
 mod mock;
 mod overload;
 mod peers;
 mod rotation;
 mod tokens;
+mod versions;
 mod wire;

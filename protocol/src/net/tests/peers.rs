@@ -10,7 +10,7 @@ use crate::ErrorKind::{Conflict, Invalid, OutcomeUnknown, Unauthorized, Unavaila
 use crate::codec::MESSAGE_BYTES;
 use crate::net::Config;
 use crate::net::frame::{CLASSES, SMALL_BYTES};
-use crate::peer::{Class, Network, NodeId, Peer};
+use crate::peer::{Class, Network, NodeId, Peer, ProtocolVersion};
 
 #[tokio::test]
 async fn messages_of_every_size_and_class_come_back_to_their_callers() {
@@ -44,6 +44,27 @@ async fn nodes_that_dial_each_other_at_once_lose_nothing_and_keep_one_connection
         let open = |node: usize| nodes[node].transport.endpoint().unwrap().open_connections();
         eventually("one connection is left", async || (open(0), open(1)) == (1, 1)).await;
     }
+}
+
+#[tokio::test]
+async fn both_ends_know_the_version_of_their_latest_connection() {
+    let (v1, v2) = (ProtocolVersion::V1, ProtocolVersion::V2);
+    let cluster = Cluster::new();
+    let (new, old) = (cluster.add().await, cluster.add_speaking(v1).await);
+    let (caller, old_id) = (cluster.add_speaking(v1).await, old.engine.id);
+    assert_eq!(new.transport.version_of(old_id), None);
+    for (from, to) in [(&new, &old), (&caller, &new)] {
+        from.call(&to.peer(), Class::Quorum, "hello").await.unwrap();
+        assert_eq!(from.transport.version_of(to.engine.id), Some(v1));
+        assert_eq!(to.transport.version_of(from.engine.id), Some(v1));
+    }
+    let mut stopped = old.stop().await;
+    assert_eq!(new.transport.version_of(old_id), Some(v1));
+    stopped.newest = v2;
+    let upgraded = stopped.start().await;
+    upgraded.call(&new.peer(), Class::Quorum, "hello").await.unwrap();
+    assert_eq!(new.transport.version_of(old_id), Some(v2));
+    assert_eq!(upgraded.transport.version_of(new.engine.id), Some(v2));
 }
 
 #[tokio::test]

@@ -16,7 +16,7 @@ use crate::net::fuzz::{self, read_lane, recorded};
 use crate::net::message::{
     Caller, ClientMessage, Hello, Incarnation, NodeMessage, Topology, Welcome,
 };
-use crate::peer::{Class, ClusterId, NodeId};
+use crate::peer::{Class, ClusterId, NodeId, ProtocolVersion};
 use crate::request::{CollectionRequest, Page, Request, Response, SnapshotId};
 use crate::version::{HybridTime, Stamp, WriterId};
 use crate::*;
@@ -113,7 +113,7 @@ fn failures() -> Vec<Error> {
 
 fn welcome() -> Result<Welcome> {
     Ok(Welcome {
-        version: 1,
+        version: ProtocolVersion::V1,
         cluster: Some(ClusterId(0xc1)),
         from: NODE,
         topology: Some(topology()),
@@ -153,7 +153,7 @@ fn recorded_greetings_still_decode() {
 #[test]
 fn the_highest_common_version_is_chosen_or_the_gap_is_named() {
     let hello = Hello { versions: 2..=5, ..Hello::new(None, Caller::Node(NODE)) };
-    assert_eq!([1..=3, 4..=9].map(|own| hello.agree(own)), [Ok(3), Ok(5)]);
+    assert_eq!([1..=3, 4..=9].map(|own| hello.agree(own)), [3, 5].map(ProtocolVersion).map(Ok));
     for own in [1..=1, 6..=7] {
         assert!(hello.agree(own).unwrap_err().message().contains("2..=5"));
     }
