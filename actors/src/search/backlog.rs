@@ -5,15 +5,17 @@
 //! snapshot, misses nothing: it ignores what the index says of those ids and reads their records.
 //! The backlog outlives its actor, so a crash loses none of it.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use clewdb_protocol::{Error, Result};
+use clewdb_protocol::{Error, Result, blocking};
+use foldhash::fast::SeedableRandomState;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
 /// The byte form of each id, and the sequence number of its latest write.
-type Changes = foldhash::HashMap<Arc<[u8]>, u64>;
+type Changes = HashMap<Arc<[u8]>, u64, SeedableRandomState>;
 
 /// The changes that one index has yet to absorb.
 pub struct Backlog {
@@ -34,7 +36,13 @@ pub struct Claim(Vec<(Arc<[u8]>, u64)>);
 impl Backlog {
     /// An empty backlog that [admits](Self::admit) writes while it holds fewer than `limit` ids.
     pub fn new(limit: usize) -> Self {
-        Self { changes: Mutex::default(), limit, grown: Notify::new(), shrunk: Notify::new() }
+        // Searches read the records in the table's order, which a simulation must be able to repeat.
+        let hasher = match blocking::is_simulated() {
+            true => SeedableRandomState::fixed(),
+            false => SeedableRandomState::random(),
+        };
+        let changes = Mutex::new(Arc::new(Changes::with_hasher(hasher)));
+        Self { changes, limit, grown: Notify::new(), shrunk: Notify::new() }
     }
 
     /// Adds ids, in their byte form, with the sequence numbers of the writes that changed them.

@@ -5,16 +5,14 @@
 //! node was down, only delays the erasure.
 
 use std::collections::BTreeSet;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{fs, io};
 
-use clewdb_protocol::{Error, Range, Result};
+use clewdb_protocol::{Range, Result, blocking};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::index::{Resources, collection_of_file, file_of};
+use super::index::Resources;
 use super::{CollectionId, record};
 use crate::storage::Keyspace;
 use crate::supervision::{Capacity, Context, Handle, Supervisor, Worker};
@@ -87,10 +85,9 @@ impl Worker for Eraser {
     }
 }
 
-async fn erase(resources: &Resources, collection: CollectionId) -> Result<()> {
-    let file = file_of(&resources.dir, collection);
-    blocking(move || [file.with_extension("tmp"), file].iter().try_for_each(|path| remove(path)))
-        .await?;
+async fn erase(resources: &Arc<Resources>, collection: CollectionId) -> Result<()> {
+    let shared = Arc::clone(resources);
+    blocking::run(move || shared.files.remove(collection)).await?;
     for keyspace in KEYSPACES {
         let deadline = Instant::now() + PATIENCE;
         resources.storage.erase_range(keyspace, record::range(collection), deadline).await?;
@@ -98,22 +95,9 @@ async fn erase(resources: &Resources, collection: CollectionId) -> Result<()> {
     Ok(())
 }
 
-fn remove(path: &Path) -> Result<()> {
-    match fs::remove_file(path) {
-        Err(cause) if cause.kind() != io::ErrorKind::NotFound => {
-            Err(Error::io("remove", path, &cause))
-        }
-        _ => Ok(()),
-    }
-}
-
 /// The collections of which this node holds anything, at one seek each. Blocks.
 pub(super) fn collections_present(resources: &Resources) -> Result<BTreeSet<CollectionId>> {
-    let unlisted = |cause| Error::io("list", &resources.dir, &cause);
-    let mut present = BTreeSet::new();
-    for entry in fs::read_dir(&resources.dir).map_err(unlisted)? {
-        present.extend(collection_of_file(&entry.map_err(unlisted)?.path()));
-    }
+    let mut present = BTreeSet::from_iter(resources.files.collections()?);
     let snapshot = resources.storage.snapshot();
     for keyspace in KEYSPACES {
         let mut cursor = snapshot.readable_cursor(keyspace, &Range::all());
@@ -125,12 +109,4 @@ pub(super) fn collections_present(resources: &Resources) -> Result<BTreeSet<Coll
         }
     }
     Ok(present)
-}
-
-/// Runs `job` off the tokio workers.
-pub(super) async fn blocking<T: Send + 'static>(
-    job: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    let interrupted = |cause| Error::unavailable(format!("index maintenance broke off: {cause}"));
-    tokio::task::spawn_blocking(job).await.map_err(interrupted)?
 }

@@ -14,6 +14,7 @@ mod index;
 mod janitor;
 pub mod kernels;
 mod nearest;
+mod parallel;
 mod quantization;
 pub mod record;
 mod region;

@@ -5,14 +5,15 @@ use std::path::Path;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use clewdb_protocol::{Error, Result, Schema};
+use clewdb_protocol::{Error, Result, Schema, blocking};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use super::index::{Buffers, Index, IndexActor, Resources};
-use super::janitor::{self, Janitor, blocking};
+use super::index::{Buffers, Index, IndexActor, Resources, SavedFiles};
+use super::janitor::{self, Janitor};
 use super::kernels::Kernels;
 use super::nearest::Plans;
+use super::parallel::Pool;
 use super::text::{PageCache, TextIndex};
 use super::{Backlog, CollectionId, Config, LocalCollection, record};
 use crate::storage::{Change, Keyspace, Observer, Storage};
@@ -62,7 +63,8 @@ impl Observer for Feed {
 }
 
 impl Search {
-    /// Makes the `search` branch, with no collections. Saved indexes are kept in `dir`.
+    /// Makes the `search` branch, with no collections. Saved indexes are kept in `dir`, on the
+    /// file system of `storage`.
     pub async fn start(
         root: &Supervisor,
         storage: Storage,
@@ -71,20 +73,17 @@ impl Search {
     ) -> Result<Self> {
         config.validate()?;
         let (dir, threads) = (dir.to_owned(), config.index_threads);
-        let (dir, pool) = blocking(move || {
-            std::fs::create_dir_all(&dir).map_err(|cause| Error::io("create", &dir, &cause))?;
-            let pool = rayon::ThreadPoolBuilder::new().thread_name(|n| format!("clewdb-index-{n}"));
-            let refused = |cause| Error::overloaded(format!("cannot start index threads: {cause}"));
-            Ok((dir, pool.num_threads(threads).build().map_err(refused)?))
-        })
-        .await?;
+        let disk = Arc::clone(storage.file_system());
+        let prepare = move || Ok((SavedFiles::open(disk, &dir)?, Pool::start(threads)?));
+        let (files, pool) = blocking::run(prepare).await?;
         let (kernels, buffers, plans) = (Kernels::detect(), Buffers::default(), Plans::new());
         tracing::debug!(kernels = kernels.name(), threads, "starting search");
         metrics::gauge!("clewdb_vector_kernels_info", "kernels" => kernels.name()).set(1.0);
 
         let (feed, postings) = (Arc::new(Feed::default()), PageCache::new(config.text_cache_bytes));
         storage.observe(Arc::clone(&feed) as _);
-        let resources = Arc::new(Resources { storage, config, dir, kernels, pool, buffers, plans });
+        let resources =
+            Arc::new(Resources { storage, config, files, kernels, pool, buffers, plans });
         let supervisor =
             root.branch("search", Strategy::OneForOne, RestartPolicy::default()).await?;
         let janitor = Janitor::start(&supervisor, Arc::clone(&resources)).await?;
@@ -154,7 +153,7 @@ impl Registry {
         }
         if !running.has_looked_back {
             let resources = Arc::clone(&self.resources);
-            let present = blocking(move || janitor::collections_present(&resources)).await?;
+            let present = blocking::run(move || janitor::collections_present(&resources)).await?;
             self.janitor.erase(present.into_iter().filter(is_dropped));
             running.has_looked_back = true;
         }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use clewdb_protocol::{Error, ErrorKind, Result};
+use clewdb_protocol::{Error, ErrorKind, Result, blocking};
 use parking_lot::Mutex;
 use tokio_util::task::TaskTracker;
 
@@ -40,13 +40,11 @@ pub(super) struct Engine {
 }
 
 impl Engine {
-    /// Locks the directory and reads the store in it, or creates one.
+    /// Reads the store in a locked directory, or creates one.
     ///
     /// What the logs hold becomes the active memtable, with no log of its own. The writer then does
     /// as after a failed log: it starts a new one, and takes writes once that memtable is flushed.
-    pub fn recover(dir: Directory, config: Config) -> Result<Self> {
-        dir.create()?;
-        let lock = dir.lock()?;
+    pub fn recover(dir: Directory, lock: Lock, config: Config) -> Result<Self> {
         let files = dir.list()?;
         if files.is_empty() {
             dir.sync_path()?;
@@ -123,7 +121,7 @@ impl Engine {
         job: impl FnOnce(&Arc<Self>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (engine, running) = (Arc::clone(self), self.jobs.token());
-        blocking(move || {
+        blocking::run(move || {
             let _running = running;
             job(&engine)
         })
@@ -142,18 +140,6 @@ impl Drop for Engine {
     fn drop(&mut self) {
         self.shared.health.close();
     }
-}
-
-/// Runs `job` off the tokio workers. Its panic is the caller's.
-pub(super) async fn blocking<T: Send + 'static>(
-    job: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    tokio::task::spawn_blocking(job).await.unwrap_or_else(|stopped| {
-        match stopped.try_into_panic() {
-            Ok(panic) => std::panic::resume_unwind(panic),
-            Err(_) => Err(shut_down()),
-        }
-    })
 }
 
 pub(super) fn shut_down() -> Error {

@@ -1,7 +1,6 @@
 //! What is failing in the background, and the signal that something has changed.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use clewdb_protocol::Error;
 use parking_lot::Mutex;
@@ -26,10 +25,16 @@ impl Activity {
     }
 }
 
+/// How many attempts had failed at some moment. It orders failures and requests, which a clock
+/// cannot do for those that fall into one tick.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(super) struct FailureCount(u64);
+
 #[derive(Default)]
 pub(super) struct Health {
-    /// How and when the latest attempt at each activity failed.
-    failures: Mutex<[Option<(Error, Instant)>; 3]>,
+    /// Why the latest attempt at each activity failed, and how many had failed before it.
+    failures: Mutex<[Option<(Error, FailureCount)>; 3]>,
+    failure_count: AtomicU64,
     closed: AtomicBool,
     /// Signalled at each new view, at each failure that writers must act on, and at the end.
     pub changed: watch::Sender<()>,
@@ -38,7 +43,8 @@ pub(super) struct Health {
 impl Health {
     /// Records the outcome of an attempt.
     pub fn report(&self, activity: Activity, failure: Option<&Error>) {
-        let latest = failure.map(|error| (error.clone(), Instant::now()));
+        let count = || FailureCount(self.failure_count.fetch_add(1, Ordering::Relaxed));
+        let latest = failure.map(|error| (error.clone(), count()));
         let before = std::mem::replace(&mut self.failures.lock()[activity as usize], latest);
         let activity = activity.name();
         match (before, failure) {
@@ -50,9 +56,13 @@ impl Health {
         }
     }
 
-    /// Why `activity` is failing. With `since`, only if an attempt has failed after that time: an
+    pub fn failure_count(&self) -> FailureCount {
+        FailureCount(self.failure_count.load(Ordering::Relaxed))
+    }
+
+    /// Why `activity` is failing. With `since`, only if an attempt has failed after that count: an
     /// earlier cause, such as a full disk, may be gone.
-    pub fn failure(&self, activity: Activity, since: Option<Instant>) -> Option<Error> {
+    pub fn failure(&self, activity: Activity, since: Option<FailureCount>) -> Option<Error> {
         let (error, at) = self.failures.lock()[activity as usize].clone()?;
         since
             .is_none_or(|since| at >= since)

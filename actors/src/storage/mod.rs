@@ -43,6 +43,7 @@ mod writer;
 pub use condition::{Applied, Condition};
 pub use config::Config;
 pub use damage::{Damage, TableId};
+pub(crate) use disk::create_dir_all;
 pub use disk::{File, FileSystem, Lock, SyncPoint};
 pub(crate) use encoding::Reader;
 pub use observer::{Change, Observer, Previous};
@@ -52,3 +53,6 @@ pub use read::{Cursor, Snapshot};
 pub use record::{Entry, Header, Keyspace, Record, RecordRef, SeqNo, StoreId, Write};
 pub use retention::Retention;
 pub use store::Storage;
+#[cfg(any(test, fuzzing, feature = "testing"))]
+pub(crate) use table::data_blocks;
+pub(crate) use table::weighted_cache;

@@ -6,20 +6,20 @@ use std::time::Duration;
 
 use clewdb_protocol::admin::{BackupReport, StorageStatus};
 use clewdb_protocol::version::HybridTime;
-use clewdb_protocol::{Durability, Error, Range, Result};
+use clewdb_protocol::{Durability, Error, Range, Result, blocking};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::compaction::{self, Compactor, Order};
 use super::disk::Directory;
-use super::engine::{Engine, Shared, blocking, shut_down};
+use super::engine::{Engine, Shared, shut_down};
 use super::flush::FlushWorker;
 use super::health::Activity;
 use super::manifest::ManifestKeeper;
 use super::writer::{self, Batch, MemtableWriter, Request, Throttle, Work};
 use super::{
-    Applied, Condition, Config, Damage, Header, Keyspace, Observer, Record, RecordRef, Retention,
-    SeqNo, Snapshot, StoreId, TableId, Write, offline,
+    Applied, Condition, Config, Damage, FileSystem, Header, Keyspace, Observer, Record, RecordRef,
+    Retention, SeqNo, Snapshot, StoreId, TableId, Write, offline,
 };
 use crate::supervision::{CallError, Capacity, Handle, RestartPolicy, Strategy, Supervisor};
 
@@ -55,7 +55,8 @@ impl Storage {
     pub async fn open(root: &Supervisor, dir: &Path, config: Config) -> Result<Self> {
         config.validate()?;
         let dir = Directory::new(Arc::clone(&config.file_system), dir)?;
-        let engine = Arc::new(blocking(|| Engine::recover(dir, config)).await?);
+        let lock = dir.create_and_lock().await?;
+        let engine = Arc::new(blocking::run(|| Engine::recover(dir, lock, config)).await?);
         let storage = Self(Arc::new(Inner {
             shared: Arc::clone(&engine.shared),
             engine: Arc::downgrade(&engine),
@@ -136,7 +137,7 @@ impl Storage {
         work: Work,
         deadline: Instant,
     ) -> Result<Result<Applied>, CallError> {
-        let since = std::time::Instant::now();
+        let since = self.0.shared.health.failure_count();
         let request = |reply| writer::Message::Request(Request { work, since, deadline, reply });
         self.0.writer.call(bytes, deadline, request).await
     }
@@ -214,7 +215,7 @@ impl Storage {
                 }
                 Ok(writes)
             };
-            let writes = blocking(collect).await?;
+            let writes = blocking::run(collect).await?;
             let Some(last) = writes.last() else { return self.sync(deadline).await };
             if Instant::now() >= deadline {
                 return Err(Error::outcome_unknown(
@@ -224,6 +225,11 @@ impl Storage {
             range = range.after(&last.key);
             self.write(writes, Condition::Always, Durability::Buffered, deadline).await?;
         }
+    }
+
+    /// The file system that the store is on, where the node keeps its other files too.
+    pub fn file_system(&self) -> &Arc<dyn FileSystem> {
+        &self.0.shared.tables.config.file_system
     }
 
     pub fn store_id(&self) -> StoreId {
@@ -240,7 +246,7 @@ impl Storage {
     /// Moves every write that is visible now into tables.
     pub async fn flush(&self, deadline: Instant) -> Result<()> {
         let Shared { published, health, .. } = &*self.0.shared;
-        let (since, mut changed) = (std::time::Instant::now(), health.changed.subscribe());
+        let (since, mut changed) = (health.failure_count(), health.changed.subscribe());
         let frozen =
             self.ask_writer(0, Work::Freeze, deadline).await.map_err(CallError::of_read)??;
         while published.view.load().flushed.seq < frozen.seq {
@@ -278,7 +284,7 @@ impl Storage {
         let shared = Arc::clone(&self.0.shared);
         let target = shared.tables.dir.at(to)?;
         self.flush(deadline).await?;
-        blocking(move || offline::back_up(&shared, &target)).await
+        blocking::run(move || offline::back_up(&shared, &target)).await
     }
 
     pub fn status(&self) -> StorageStatus {

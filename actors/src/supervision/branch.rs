@@ -1,6 +1,6 @@
 //! The actor behind a [`Supervisor`]: it hears of its children's deaths and carries out the plan.
 //!
-//! It owns no state of its own. When it dies ractor kills its children, and its next incarnation
+//! It owns no state of its own. When it dies its children are killed, and its next incarnation
 //! starts them all again.
 
 use std::sync::Arc;
@@ -48,6 +48,7 @@ impl Actor for Branch {
         alarm: &mut Alarm,
     ) -> Result<(), ActorProcessingErr> {
         *self.0.inner.actor.lock() = Some(myself.clone());
+        self.0.kill_incarnations();
         for child in self.0.children().iter().rev() {
             bury_orphan(child).await;
         }
@@ -62,7 +63,10 @@ impl Actor for Branch {
     ) -> Result<(), ActorProcessingErr> {
         match signal {
             Signal::Review => self.review(&myself, alarm).await,
-            Signal::Panic => std::panic::resume_unwind(Box::new(REQUESTED_PANIC)),
+            Signal::Panic => {
+                self.0.kill_incarnations();
+                std::panic::resume_unwind(Box::new(REQUESTED_PANIC))
+            }
         }
     }
 
@@ -135,6 +139,8 @@ impl Branch {
         let times = std::mem::take(&mut life.crashes_in_a_row);
         let escalation = cause.about(format_args!("{actor} failed {times} times in a row"));
         *self.0.inner.escalation.lock() = Some(escalation.clone());
+        drop(life);
+        self.0.kill_incarnations();
         Err(escalation)
     }
 
@@ -202,7 +208,6 @@ fn started(child: &Arc<Child>) {
 
 /// Makes sure that a child of this supervisor's last incarnation is gone.
 async fn bury_orphan(child: &Child) {
-    child.kill("restarted with its supervisor");
     let cell = child.life.lock().cell.clone();
     if let Some(cell) = cell {
         _ = cell.kill_and_wait(Some(KILL_GRACE)).await;

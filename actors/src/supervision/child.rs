@@ -100,13 +100,16 @@ impl Child {
         &self.vitals.path
     }
 
-    /// Kills the present incarnation, if there is one, without counting a crash.
+    /// Kills the present incarnation, if there is one, and its children, without counting a crash.
     pub(super) fn kill(&self, why: &str) {
         let mut life = self.life.lock();
         if let (Phase::Starting | Phase::Running(_), Some(cell)) = (life.phase, &life.cell) {
             cell.kill();
             life.phase = Phase::Dying;
             life.last_failure = Some(why.to_owned());
+            if let Kind::Supervisor(supervisor) = &self.kind {
+                supervisor.kill_incarnations();
+            }
         }
     }
 

@@ -4,7 +4,7 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
-use clewdb_protocol::Error;
+use clewdb_protocol::{Error, blocking};
 use futures_util::FutureExt;
 use ractor::ActorRef;
 use tokio::sync::oneshot;
@@ -103,11 +103,9 @@ impl<M: Send + 'static> Context<M> {
     /// commit anything itself that the next incarnation does not wait for.
     pub fn spawn_blocking(&self, job: impl FnOnce() -> M + Send + 'static) {
         let context = self.clone();
-        tokio::task::spawn_blocking(move || {
-            match std::panic::catch_unwind(AssertUnwindSafe(job)) {
-                Ok(message) => context.notify(message),
-                Err(panic) => context.post(Envelope::Resume(panic)),
-            }
+        blocking::spawn(move || match std::panic::catch_unwind(AssertUnwindSafe(job)) {
+            Ok(message) => context.notify(message),
+            Err(panic) => context.post(Envelope::Resume(panic)),
         });
     }
 

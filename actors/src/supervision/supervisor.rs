@@ -151,6 +151,12 @@ impl Supervisor {
         self.kill_children(cause);
     }
 
+    /// Kills the children of a supervisor that is dying, the last one first. ractor would kill them
+    /// too, but in an order that depends on ids which the whole process shares.
+    pub(super) fn kill_incarnations(&self) {
+        self.children().iter().rev().for_each(|child| child.kill("restarted with its supervisor"));
+    }
+
     /// Kills every actor below this supervisor, and drops what their recovery functions hold.
     pub(super) fn kill_children(&self, cause: &Error) {
         let children = std::mem::replace(&mut *self.inner.children.lock(), Err(cause.clone()));

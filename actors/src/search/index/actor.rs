@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use clewdb_protocol::{Error, Result};
+use clewdb_protocol::{Error, Result, blocking};
 use metrics::{Gauge, gauge};
 use tokio::task::AbortHandle;
 
@@ -141,7 +141,7 @@ impl Worker for Driver {
     async fn stop(&mut self) {
         self.index.jobs.wait().await;
         let index = Arc::clone(&self.index);
-        if let Ok(Err(error)) = tokio::task::spawn_blocking(move || index.save()).await {
+        if let Ok(Err(error)) = blocking::spawn(move || index.save()).await {
             tracing::warn!(%error, "cannot save a vector index; the next start will catch up");
         }
         self.bytes.set(0.0);

@@ -16,6 +16,7 @@ use super::refit::Source;
 use super::vectors::VectorIndex;
 use super::{Directory, DocNumber, Index, View, saved};
 use crate::search::filter::PayloadIndex;
+use crate::search::parallel;
 use crate::search::record::{self, DocumentRef};
 use crate::search::stored::Stored;
 use crate::storage::Keyspace;
@@ -82,7 +83,7 @@ impl Indexer {
     }
 
     fn step(&mut self, index: &Index) -> Result<Progress> {
-        let batch = (BATCH_PER_THREAD * rayon::current_num_threads()).clamp(256, 2048);
+        let batch = (BATCH_PER_THREAD * parallel::threads()).clamp(256, 2048);
         let schema = index.schema.load_full();
         if !Arc::ptr_eq(&schema, &self.documents.schema) {
             self.adopt(index, schema)?;

@@ -5,12 +5,11 @@
 
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
 use super::Buffers;
 use super::vectors::VectorIndex;
 use super::view::NO_DOCUMENT;
 use crate::search::hnsw::Node;
+use crate::search::parallel;
 
 /// A pass under way.
 pub(super) struct Mend {
@@ -33,8 +32,11 @@ impl VectorIndex {
         };
         let end = next.saturating_add(stretch).min(self.view.owners.end());
         let linker = self.linker();
-        let live = (next..end).into_par_iter().filter(|&node| self.view.is_live(node));
-        live.for_each(|node| buffers.lend(|probe, scratch| linker.mend(node, probe, scratch)));
+        parallel::for_each(next..end, usize::MAX, |node| {
+            if self.view.is_live(node) {
+                buffers.lend(|probe, scratch| linker.mend(node, probe, scratch));
+            }
+        });
         drop(linker);
         if end < self.view.owners.end() {
             self.mend = Some(Mend { doomed, next: end });
@@ -58,8 +60,10 @@ impl VectorIndex {
     /// Links again the nodes to which only dead ones led.
     fn adopt_orphans(&self, buffers: &Buffers) {
         let (view, linker) = (&self.view, self.linker());
-        let nodes = (1..view.owners.end()).into_par_iter();
-        let orphans = nodes.filter(|&node| view.graph.inbound(node) == 0 && view.is_live(node));
-        orphans.for_each(|node| buffers.lend(|probe, scratch| linker.relink(node, probe, scratch)));
+        parallel::for_each(1..view.owners.end(), usize::MAX, |node| {
+            if view.graph.inbound(node) == 0 && view.is_live(node) {
+                buffers.lend(|probe, scratch| linker.relink(node, probe, scratch));
+            }
+        });
     }
 }

@@ -14,7 +14,6 @@ mod saved;
 mod vectors;
 mod view;
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
@@ -25,13 +24,14 @@ use tokio_util::task::TaskTracker;
 
 pub(super) use self::actor::IndexActor;
 pub(super) use self::directory::Directory;
+pub(super) use self::saved::SavedFiles;
 #[cfg(any(test, fuzzing))]
 pub use self::saved::fuzz;
-pub(super) use self::saved::{collection_of_file, file_of};
 pub(super) use self::view::{DocNumber, VectorView, View};
 use super::hnsw::Scratch;
 use super::kernels::Kernels;
 use super::nearest::Plans;
+use super::parallel::Pool;
 use super::quantization::Probe;
 use super::{Backlog, CollectionId, Config};
 use crate::storage::Storage;
@@ -40,9 +40,9 @@ use crate::storage::Storage;
 pub(super) struct Resources {
     pub(super) storage: Storage,
     pub(super) config: Config,
-    pub(super) dir: PathBuf,
+    pub(super) files: SavedFiles,
     pub(super) kernels: Kernels,
-    pub(super) pool: rayon::ThreadPool,
+    pub(super) pool: Pool,
     pub(super) buffers: Buffers,
     pub(super) plans: Plans,
 }

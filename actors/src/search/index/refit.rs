@@ -9,11 +9,11 @@ use clewdb_protocol::{Quantization, Result};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use rand::seq::IteratorRandom;
-use rayon::prelude::*;
 
 use super::vectors::{VectorIndex, hash_of};
 use super::{DocNumber, View};
 use crate::search::hnsw::Node;
+use crate::search::parallel;
 use crate::search::quantization::product::Training;
 use crate::search::quantization::{Codec, Codes, Encoding};
 use crate::search::stored::Stored;
@@ -128,7 +128,7 @@ impl VectorIndex {
             codes.codec.encode(&self.point(node, source), &mut code);
             (node, code)
         };
-        for (node, code) in nodes.par_iter().map(encode).collect::<Vec<_>>() {
+        for (node, code) in parallel::map(&nodes, encode) {
             codes.set(node, &code);
         }
     }
@@ -136,7 +136,7 @@ impl VectorIndex {
     fn sample(&self, most: usize, source: &Source) -> Vec<Vec<f32>> {
         let live = (1..self.view.owners.end()).filter(|&node| self.view.is_live(node));
         let nodes = live.sample(&mut SmallRng::seed_from_u64(0), most);
-        nodes.into_par_iter().map(|node| self.point(node, source)).collect()
+        parallel::map(nodes, |node| self.point(node, source))
     }
 
     /// A node's point. Where its record has changed, is gone or cannot be read, the old code's is

@@ -8,7 +8,6 @@ use std::sync::Arc;
 
 use clewdb_protocol::{Quantization, Result, VectorSpec};
 use hashbrown::HashTable;
-use rayon::prelude::*;
 
 use super::mend::Mend;
 use super::refit::Refit;
@@ -16,6 +15,7 @@ use super::view::{DEAD, Member, NO_DOCUMENT};
 use super::{Buffers, DocNumber, VectorView};
 use crate::search::hnsw::{Graph, Linker, NO_NODE, Node};
 use crate::search::kernels::Kernels;
+use crate::search::parallel;
 use crate::search::quantization::{Codec, Codes, Encoding, Space};
 use crate::search::record::StoredFloat;
 
@@ -132,7 +132,7 @@ impl VectorIndex {
         let linked = self.view.live_nodes - new.len();
         let (alone, together) = new.split_at(64usize.saturating_sub(linked).min(new.len()));
         alone.iter().for_each(link);
-        together.par_iter().with_max_len(8).for_each(link);
+        parallel::for_each(together, 8, link);
     }
 
     /// Makes `number` one of the documents of a node that is in use.

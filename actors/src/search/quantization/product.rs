@@ -5,10 +5,10 @@
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
-use rayon::prelude::*;
 
 use super::Space;
 use crate::search::kernels::{CENTROIDS, Centroids, Columns, Kernels, Part, Row, SUBSPACE, Term};
+use crate::search::parallel;
 
 const ITERATIONS: usize = 10;
 
@@ -76,8 +76,8 @@ impl Training {
             let points: Vec<_> = self.sample.iter().map(|point| part(point, index)).collect();
             k_means(&self.space.kernels, &points, index as u64)
         };
-        let next = done..parts.min(done + rayon::current_num_threads());
-        for (centroids, error) in next.into_par_iter().map(train).collect::<Vec<_>>() {
+        let next = done..parts.min(done + parallel::threads());
+        for (centroids, error) in parallel::map(next, train) {
             self.centroids.push(centroids);
             self.error += error;
         }

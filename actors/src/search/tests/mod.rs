@@ -5,3 +5,5 @@ mod graph;
 mod lifecycle;
 mod recall;
 mod rig;
+#[cfg(target_os = "linux")]
+mod simulated;

@@ -16,7 +16,7 @@ use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
 use tokio::time::Instant;
 
-use crate::search::index::{VectorView, file_of};
+use crate::search::index::VectorView;
 use crate::search::{
     Candidate, CollectionId, Config, LocalCollection, RankRequest, Search, record,
 };
@@ -92,7 +92,7 @@ impl Rig {
     }
 
     pub(super) fn file(&self) -> PathBuf {
-        file_of(&self.dir.path().join("search"), COLLECTION)
+        self.dir.path().join(format!("search/{COLLECTION}.hnsw"))
     }
 
     pub(super) fn local(&self) -> Arc<LocalCollection> {

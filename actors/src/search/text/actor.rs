@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use clewdb_protocol::{Error, Result};
+use clewdb_protocol::{Error, Result, blocking};
 use metrics::{Counter, counter};
 use tokio::task::AbortHandle;
 use tokio::time::Instant;
@@ -111,7 +111,7 @@ impl Indexer {
             _ = shared.storage.sync(Instant::now() + PATIENCE).await;
         }
         let sweeping = Arc::clone(&shared);
-        let litter = job::blocking(move || recovery::litter(&sweeping)).await;
+        let litter = blocking::run(move || recovery::litter(&sweeping)).await;
         context.report_trouble(litter.as_ref().err());
         context.spawn(watch_for_damage(Arc::clone(&shared), context.clone()));
         let mut indexer = Self {

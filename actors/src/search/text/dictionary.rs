@@ -11,7 +11,7 @@ use quick_cache::sync::Cache;
 
 use super::layout::{SegmentName, put_term};
 use super::postings::List;
-use crate::storage::Reader;
+use crate::storage::{Reader, weighted_cache};
 
 /// A longer list gets a page to itself.
 const PAGE_BYTES: usize = 8 << 10;
@@ -116,7 +116,7 @@ impl<K> Weighter<K, TermPage> for Size {
 
 impl PageCache {
     pub fn new(bytes: usize) -> Self {
-        Self(Arc::new(Cache::with_weighter((bytes / PAGE_BYTES).max(1), bytes as u64, Size)))
+        Self(Arc::new(weighted_cache(bytes, PAGE_BYTES, Size)))
     }
 
     pub(super) fn get_or_load(

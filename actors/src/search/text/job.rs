@@ -4,8 +4,9 @@
 //! actor has been killed.
 
 use bytes::Bytes;
-use clewdb_protocol::{Durability, Error, Result};
-use tokio::sync::mpsc;
+use clewdb_protocol::{Durability, Error, Result, blocking};
+use tokio::sync::mpsc::error::TrySendError;
+use tokio::sync::{Semaphore, mpsc};
 use tokio::time::Instant;
 
 use super::PATIENCE;
@@ -40,7 +41,11 @@ impl Outlet {
         if batch.is_empty() {
             return Ok(());
         }
-        self.sender.blocking_send(batch).map_err(|_| Error::unavailable("the job was abandoned"))
+        let is_sent = match self.sender.try_send(batch) {
+            Err(TrySendError::Full(batch)) => self.sender.blocking_send(batch).is_ok(),
+            tried => tried.is_ok(),
+        };
+        if is_sent { Ok(()) } else { Err(Error::unavailable("the job was abandoned")) }
     }
 }
 
@@ -49,8 +54,10 @@ pub(super) async fn run<T: Send + 'static>(
     storage: &Storage,
     job: impl FnOnce(&mut Outlet) -> Result<T> + Send + 'static,
 ) -> Result<T, Failure> {
-    let (sender, mut batches) = mpsc::channel(BATCHES_IN_FLIGHT);
-    let working = blocking(move || {
+    // A simulated job shares its thread with the task that stores its batches, so it cannot wait.
+    let room = if blocking::is_simulated() { Semaphore::MAX_PERMITS } else { BATCHES_IN_FLIGHT };
+    let (sender, mut batches) = mpsc::channel(room);
+    let working = blocking::run(move || {
         let mut outlet = Outlet { sender, batch: Vec::new(), bytes: 0 };
         job(&mut outlet).and_then(|output| outlet.flush().map(|()| output))
     });
@@ -71,14 +78,4 @@ pub(super) async fn run<T: Send + 'static>(
 pub(super) async fn store(storage: &Storage, writes: Vec<Write>) -> Result<()> {
     let deadline = Instant::now() + PATIENCE;
     storage.write(writes, Condition::Always, Durability::Buffered, deadline).await.map(drop)
-}
-
-/// The job's panic is the caller's.
-pub(super) async fn blocking<T: Send + 'static>(
-    job: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    tokio::task::spawn_blocking(job).await.unwrap_or_else(|ended| match ended.try_into_panic() {
-        Ok(panic) => std::panic::resume_unwind(panic),
-        Err(_) => Err(Error::unavailable("the runtime is shutting down")),
-    })
 }

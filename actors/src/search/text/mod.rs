@@ -41,7 +41,7 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 pub use bm25::{TextScorer, TextStats};
 use clewdb_protocol::partition::PartitionSet;
-use clewdb_protocol::{Result, TextSpec};
+use clewdb_protocol::{Result, TextSpec, blocking};
 pub use dictionary::PageCache;
 use tokio::sync::Notify;
 use tokio::time::Instant;
@@ -92,7 +92,7 @@ impl TextIndex {
         let (view, damaged) = (ArcSwap::default(), Notify::new());
         let shared = Arc::new(Shared { storage, collection, cache, backlog, view, damaged });
         let (loading, definitions) = (Arc::clone(&shared), Definition::all(specs));
-        let view = job::blocking(move || recovery::load(&loading, definitions)).await?;
+        let view = blocking::run(move || recovery::load(&loading, definitions)).await?;
         shared.view.store(Arc::new(view));
 
         let (handle, state) = (Handle::new(Capacity::messages(16)), Arc::clone(&shared));

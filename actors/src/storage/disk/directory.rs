@@ -9,7 +9,7 @@ use std::time::Duration;
 use std::{fmt, thread};
 
 use bytes::Bytes;
-use clewdb_protocol::{Error, Result};
+use clewdb_protocol::{Error, Result, blocking};
 
 use super::{File, FileSystem, Lock, SyncPoint};
 use crate::storage::TableId;
@@ -80,14 +80,7 @@ impl Directory {
 
     /// Makes the directory and any missing parents.
     pub fn create(&self) -> Result<()> {
-        let missing: Vec<_> =
-            self.path.ancestors().take_while(|dir| self.is_missing(dir)).collect();
-        missing.into_iter().rev().try_for_each(|dir| match self.disk.create_dir(dir) {
-            Err(cause) if cause.kind() != ErrorKind::AlreadyExists => {
-                Err(failure("create", dir, &cause))
-            }
-            _ => Ok(()),
-        })
+        create_dir_all(&*self.disk, &self.path)
     }
 
     /// Makes the path to this directory durable, whoever made its parts.
@@ -103,23 +96,45 @@ impl Directory {
         Ok(())
     }
 
-    fn is_missing(&self, dir: &Path) -> bool {
-        self.disk.list(dir).is_err_and(|cause| cause.kind() == ErrorKind::NotFound)
-    }
-
-    pub fn lock(&self) -> Result<Lock> {
-        let path = self.path.join(LOCK);
+    /// Makes the directory if it is missing, and locks it. No thread waits for the lock.
+    pub async fn create_and_lock(&self) -> Result<Lock> {
         for _ in 0..LOCK_ATTEMPTS {
-            match self.disk.lock(&path) {
-                Err(cause) if cause.kind() == ErrorKind::WouldBlock => thread::sleep(LOCK_PAUSE),
-                locked => return locked.map_err(|cause| failure("lock", &path, &cause)),
+            let dir = self.clone();
+            match blocking::run(move || dir.create().and_then(|()| dir.try_lock())).await? {
+                Some(lock) => return Ok(lock),
+                None => tokio::time::sleep(LOCK_PAUSE).await,
             }
         }
-        Err(Error::unavailable(format!(
+        Err(self.in_use())
+    }
+
+    /// Blocks while it waits for the lock.
+    pub fn lock(&self) -> Result<Lock> {
+        for _ in 0..LOCK_ATTEMPTS {
+            match self.try_lock()? {
+                Some(lock) => return Ok(lock),
+                // The holder shares this thread, and so cannot let go meanwhile.
+                None if blocking::is_simulated() => break,
+                None => thread::sleep(LOCK_PAUSE),
+            }
+        }
+        Err(self.in_use())
+    }
+
+    fn try_lock(&self) -> Result<Option<Lock>> {
+        let path = self.path.join(LOCK);
+        match self.disk.lock(&path) {
+            Err(cause) if cause.kind() == ErrorKind::WouldBlock => Ok(None),
+            locked => locked.map(Some).map_err(|cause| failure("lock", &path, &cause)),
+        }
+    }
+
+    fn in_use(&self) -> Error {
+        Error::unavailable(format!(
             "{} is in use by another process or node, which holds its lock; stop that one, or use \
              another directory",
             self.path.display()
-        )))
+        ))
     }
 
     /// Every name but the lock's. A missing directory has none.
@@ -204,6 +219,18 @@ impl Directory {
         }
         Ok(())
     }
+}
+
+/// Makes the directory at the absolute `path`, and any missing parents.
+pub(crate) fn create_dir_all(disk: &dyn FileSystem, path: &Path) -> Result<()> {
+    let is_missing = |dir: &&Path| disk.list(dir).is_err_and(|e| e.kind() == ErrorKind::NotFound);
+    let missing: Vec<_> = path.ancestors().take_while(is_missing).collect();
+    missing.into_iter().rev().try_for_each(|dir| match disk.create_dir(dir) {
+        Err(cause) if cause.kind() != ErrorKind::AlreadyExists => {
+            Err(failure("create", dir, &cause))
+        }
+        _ => Ok(()),
+    })
 }
 
 fn discard(disk: &dyn FileSystem, path: &Path) {

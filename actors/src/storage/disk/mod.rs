@@ -1,4 +1,4 @@
-//! The one seam between the engine and the file system.
+//! The one seam between a node and the file system.
 
 mod directory;
 mod system;
@@ -9,6 +9,7 @@ use std::path::Path;
 
 use bytes::Bytes;
 
+pub(crate) use directory::create_dir_all;
 pub(super) use directory::{Directory, Draft, FileName, SyncedDraft, failure};
 pub(super) use system::SystemDisk;
 
@@ -69,4 +70,6 @@ pub enum SyncPoint {
     Recovery,
     /// Of a table in a backup or a restore.
     Copy,
+    /// Of a saved vector index, and of its name.
+    SavedIndex,
 }

@@ -25,11 +25,11 @@ impl FileSystem for SystemDisk {
         Ok((Box::new(file), length))
     }
 
-    #[expect(unsafe_code, reason = "tables are read through mmap")]
+    #[expect(unsafe_code, reason = "tables and saved indexes are read through mmap")]
     fn map(&self, path: &Path) -> io::Result<Bytes> {
         let file = fs::File::open(path)?;
-        // SAFETY: the engine never writes or truncates a file that it has mapped, and the
-        // directory's lock keeps other engines out.
+        // SAFETY: a node never writes or truncates a file that it has mapped, and the
+        // directory's lock keeps other nodes out.
         Ok(Bytes::from_owner(unsafe { memmap2::Mmap::map(&file)? }))
     }
 

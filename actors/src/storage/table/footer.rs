@@ -65,3 +65,11 @@ impl Footer {
         fields().ok_or_else(|| Error::corruption(path, None, "its index fails its checksum"))
     }
 }
+
+/// A table's keyspace, and how many bytes at the start of its file are data blocks.
+#[cfg(any(test, fuzzing, feature = "testing"))]
+pub(crate) fn data_blocks(file: &[u8]) -> Option<(Keyspace, u64)> {
+    let mut reader = Reader(&file[file.len().checked_sub(SIGNATURE_BYTES + FOOTER_BYTES)?..]);
+    let (blocks_bytes, _filter_bytes, _id) = (reader.u64()?, reader.u64()?, reader.u64()?);
+    Some((reader.keyspace()?, blocks_bytes))
+}

@@ -17,6 +17,9 @@ mod summary;
 pub(super) use bloom::hash_key;
 pub(super) use builder::TableBuilder;
 pub(super) use cache::BlockCache;
+pub(crate) use cache::weighted_cache;
 pub(super) use cursor::{OnDamage, RunCursor};
+#[cfg(any(test, fuzzing, feature = "testing"))]
+pub(crate) use footer::data_blocks;
 pub(super) use reader::{Found, Table, TableInfo};
 pub(super) use summary::{Summary, Tally};

@@ -5,9 +5,9 @@
 //! only the latest buffered writes, and never one from the middle.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use clewdb_protocol::{Durability, Error, Result};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::Batch;

@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 use super::{Batch, Committer};
 use crate::storage::Applied;
 use crate::storage::engine::Engine;
-use crate::storage::health::{Activity, Health};
+use crate::storage::health::{Activity, FailureCount, Health};
 use crate::supervision::Reply;
 
 /// No more batches join a group that has this much, or a sixteenth of a memtable.
@@ -30,7 +30,7 @@ pub(in crate::storage) enum Work {
 
 pub(in crate::storage) struct Request {
     pub work: Work,
-    pub since: std::time::Instant,
+    pub since: FailureCount,
     pub deadline: Instant,
     pub reply: Reply<Result<Applied>>,
 }

@@ -71,6 +71,10 @@ impl Image {
         self.seen.keys().filter(move |path| path.parent() == Some(dir))
     }
 
+    pub(super) fn files(&self) -> impl Iterator<Item = (&PathBuf, &[u8])> {
+        self.seen.keys().filter_map(|path| Some((path, self.bytes(self.inode(path).ok()?))))
+    }
+
     pub(super) fn bytes(&self, inode: Inode) -> &[u8] {
         self.files.get(&inode).map_or(&[], |file| &file.seen)
     }

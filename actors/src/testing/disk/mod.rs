@@ -2,18 +2,20 @@
 
 mod image;
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use clewdb_protocol::blocking;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
-use crate::storage::{Config, File, FileSystem, Lock, SyncPoint};
+use crate::storage::{Config, File, FileSystem, Keyspace, Lock, SyncPoint, data_blocks};
 use image::{Image, Inode, Naming, Node};
 
 /// A test that panics during a stall must still be able to end.
@@ -78,7 +80,7 @@ impl SimulatedDisk {
     }
 
     /// Ends this disk, and returns it as the next boot finds it: with what was synced, and a random
-    /// part of the other bytes and names.
+    /// part of the other bytes and names. Call it before dropping the node, which would tidy up.
     #[must_use]
     pub fn power_cut(&self) -> Self {
         let next = self.process_killed();
@@ -144,7 +146,12 @@ impl SimulatedDisk {
     }
 
     /// Blocks every sync of one kind, until this is called again.
+    ///
+    /// # Panics
+    ///
+    /// In a simulation, whose one thread must not block. There, a slow disk is a long delay of jobs.
     pub fn stall(&self, sync: Option<SyncPoint>) {
+        assert!(sync.is_none() || !blocking::is_simulated(), "a stall would block the simulation");
         self.state().stalled = sync;
         self.0.1.notify_all();
     }
@@ -154,6 +161,29 @@ impl SimulatedDisk {
         let image = &mut self.state().image;
         image.flip_byte(image.inode(path)?, offset);
         Ok(())
+    }
+
+    /// Flips a byte in a data block of one of the tables that `dir` has for `keyspaces`, and returns
+    /// that table's path, unless there is none. `seed` picks the table and the byte.
+    ///
+    /// As with [`flip_byte`](Self::flip_byte), a running engine sees it only after its next start.
+    pub fn damage_block(&self, dir: &Path, keyspaces: &[Keyspace], seed: u64) -> Option<PathBuf> {
+        let (image, mut rng) = (&mut self.state().image, SmallRng::seed_from_u64(seed));
+        let table = |path: &PathBuf| {
+            let inode =
+                image.inode(path).ok().filter(|_| path.extension() == Some("sst".as_ref()))?;
+            let (keyspace, bytes) = data_blocks(image.bytes(inode))?;
+            (keyspaces.contains(&keyspace) && bytes > 0).then(|| (path.clone(), inode, bytes))
+        };
+        let tables: Vec<_> = image.children(dir).filter_map(table).collect();
+        let (path, inode, bytes) = tables.choose(&mut rng)?.clone();
+        image.flip_byte(inode, rng.random_range(0..bytes) as usize);
+        Some(path)
+    }
+
+    /// Every file with its bytes, synced or not.
+    pub fn contents(&self) -> BTreeMap<PathBuf, Vec<u8>> {
+        self.state().image.files().map(|(path, bytes)| (path.clone(), bytes.to_vec())).collect()
     }
 
     fn open(&self, state: &mut State, inode: Inode) -> Box<dyn File> {

@@ -1,9 +1,12 @@
+use std::path::Path;
+
 use clewdb_protocol::ErrorKind;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::fuzz::{self, decoded, encoded, sample};
 use super::*;
+use crate::search::CollectionId;
 use crate::search::kernels::Kernels;
 use crate::testing::mutation::survives;
 
