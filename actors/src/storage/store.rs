@@ -16,7 +16,7 @@ use super::engine::{Engine, Shared, shut_down};
 use super::flush::FlushWorker;
 use super::health::Activity;
 use super::manifest::ManifestKeeper;
-use super::writer::{self, Batch, MemtableWriter, Request, Throttle, Work};
+use super::writer::{self, AbandonedWrites, Batch, MemtableWriter, Request, Throttle, Work};
 use super::{
     Applied, Condition, Config, Damage, FileSystem, Header, Keyspace, Observer, Record, RecordRef,
     Retention, SeqNo, Snapshot, StoreId, TableId, Write, offline,
@@ -35,7 +35,8 @@ const ERASE_BYTES: usize = 256 << 10;
 /// One node's store. Clones are the same store.
 ///
 /// Dropping a future of any method leaves the store consistent: a write is then applied wholly or
-/// not at all. After a shutdown, reads still see the last state and everything else is refused.
+/// not at all, and never after one that is begun later. After a shutdown, reads still see the last
+/// state and everything else is refused.
 #[derive(Clone)]
 pub struct Storage(Arc<Inner>);
 
@@ -44,6 +45,7 @@ struct Inner {
     /// Weak, so that neither a stray handle nor an observer keeps the directory locked.
     engine: Weak<Engine>,
     throttle: Throttle,
+    abandoned: AbandonedWrites,
     writer: Handle<writer::Message>,
     compactor: Handle<compaction::Message>,
 }
@@ -61,6 +63,7 @@ impl Storage {
             shared: Arc::clone(&engine.shared),
             engine: Arc::downgrade(&engine),
             throttle: Throttle::default(),
+            abandoned: AbandonedWrites::default(),
             writer: Handle::new(WRITE_QUEUE),
             compactor: Handle::new(Capacity::messages(16)),
         }));
@@ -116,12 +119,17 @@ impl Storage {
                 Err(batch) => batch,
             };
         }
-        self.ask_writer(batch.weight, Work::Write(batch), deadline)
-            .await
-            .map_err(CallError::of_write)?
+        let queued = self.0.abandoned.track();
+        let answer = self.ask_writer(batch.weight, Work::Write(batch), deadline).await;
+        let outcome = answer.map_err(CallError::of_write)?;
+        queued.answered(outcome.is_ok());
+        outcome
     }
 
     fn commit_at_once(&self, batch: Batch) -> Result<Result<Applied>, Batch> {
+        if self.0.abandoned.may_be_queued() {
+            return Err(batch);
+        }
         let Some(engine) = self.0.engine.upgrade() else { return Err(batch) };
         let committer = engine.committer.try_lock().or_else(|| match self.0.writer.queued() {
             (0, _) => engine.committer.try_lock_for(AT_ONCE_PATIENCE),

@@ -91,6 +91,30 @@ async fn a_buffered_put_is_one_write_on_the_callers_thread() {
 }
 
 #[tokio::test]
+async fn a_put_whose_future_was_dropped_never_lands_after_the_next_one() {
+    let rig = Rig::open(Config::simulated(&SimulatedDisk::new(1))).await;
+    let is_put_at_once = async || {
+        let mut put = std::pin::pin!(rig.write_if(vec![put("other", "")], Condition::Always));
+        put.as_mut().now_or_never().is_some() || put.await.map(|_| false).unwrap()
+    };
+    // Each of these goes through the writer's queue, for its sync or for its size.
+    for (durability, length) in [(Durability::Synced, 1), (Durability::Buffered, 40_000)] {
+        let deadline = soon();
+        while !is_put_at_once().await {
+            assert!(Instant::now() < deadline, "small puts no longer skip the queue");
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+        let first = vec![put("key", vec![1; length])];
+        assert!(
+            rig.db.write(first, Condition::Always, durability, soon()).now_or_never().is_none()
+        );
+        rig.write_if(vec![put("key", "second")], Condition::Always).await.unwrap();
+        rig.db.sync(soon()).await.unwrap();
+        assert_eq!(rig.value("key").unwrap(), "second");
+    }
+}
+
+#[tokio::test]
 async fn a_synced_write_that_a_buffered_one_makes_needless_is_durable_all_the_same() {
     for seed in 0..8 {
         let disk = SimulatedDisk::new(seed);

@@ -8,6 +8,7 @@
 //! Waking another thread costs ten times as much as a buffered put. So while the actor is up, the
 //! caller of a small buffered write may borrow the committer and run it on its own thread.
 
+mod abandoned;
 mod committer;
 mod group;
 mod queue;
@@ -20,6 +21,7 @@ use std::time::Duration;
 use clewdb_protocol::Result;
 use tokio_util::sync::CancellationToken;
 
+pub(super) use abandoned::AbandonedWrites;
 pub(super) use committer::Committer;
 pub(super) use group::Batch;
 pub(super) use queue::{Request, Work};
