@@ -1,10 +1,10 @@
 //! The `janitor` actor, which erases what dropped collections leave behind.
 //!
 //! It keeps no record of its own. What is left of a dropped collection is its own marker: each start
-//! looks for keys and files of collections that no longer exist, so a crash, or a drop while this
-//! node was down, only delays the erasure.
+//! and each change of the catalog looks for keys and files of collections that no longer exist, so a
+//! crash, or a drop while this node was down, only delays the erasure.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,34 +21,36 @@ const KEYSPACES: [Keyspace; 2] = [Keyspace::Documents, Keyspace::Postings];
 const PATIENCE: Duration = Duration::from_secs(600);
 const RETRY: Duration = Duration::from_secs(5);
 
-/// The collections to erase. The set outlives the actor.
-type Doomed = Arc<Mutex<BTreeSet<CollectionId>>>;
+/// The collections to erase, which outlive the actor. Each has a count of the requests for it, since
+/// one that comes during an erasure may be about documents that the erasure does not see.
+type Requests = Arc<Mutex<BTreeMap<CollectionId, u64>>>;
 
 pub(super) struct Janitor {
-    doomed: Doomed,
+    requests: Requests,
     handle: Handle<Message>,
 }
 
 enum Message {
     Wake,
-    Erased(CollectionId, Result<()>),
+    /// With the collection's count of requests when the erasure began.
+    Erased(CollectionId, u64, Result<()>),
 }
 
 struct Eraser {
     resources: Arc<Resources>,
-    doomed: Doomed,
+    requests: Requests,
     is_busy: bool,
 }
 
 impl Janitor {
     pub(super) async fn start(supervisor: &Supervisor, resources: Arc<Resources>) -> Result<Self> {
         let janitor =
-            Self { doomed: Doomed::default(), handle: Handle::new(Capacity::messages(1)) };
-        let doomed = Arc::clone(&janitor.doomed);
+            Self { requests: Requests::default(), handle: Handle::new(Capacity::messages(1)) };
+        let requests = Arc::clone(&janitor.requests);
         let recover = move |context: Context<Message>| {
             context.notify(Message::Wake);
-            let (resources, doomed) = (Arc::clone(&resources), Arc::clone(&doomed));
-            async { Ok(Eraser { resources, doomed, is_busy: false }) }
+            let (resources, requests) = (Arc::clone(&resources), Arc::clone(&requests));
+            async { Ok(Eraser { resources, requests, is_busy: false }) }
         };
         supervisor.add("janitor", &janitor.handle, recover).await?;
         Ok(janitor)
@@ -56,7 +58,7 @@ impl Janitor {
 
     /// Has these collections erased. Their indexes must have stopped.
     pub(super) fn erase(&self, collections: impl IntoIterator<Item = CollectionId>) {
-        self.doomed.lock().extend(collections);
+        collections.into_iter().for_each(|id| *self.requests.lock().entry(id).or_default() += 1);
         self.handle.try_send(0, Message::Wake);
     }
 }
@@ -65,20 +67,23 @@ impl Worker for Eraser {
     type Message = Message;
 
     async fn handle(&mut self, message: Message, context: &Context<Message>) -> Result<()> {
-        if let Message::Erased(collection, outcome) = message {
+        if let Message::Erased(collection, count, outcome) = message {
             self.is_busy = false;
             context.report_trouble(outcome.as_ref().err());
             if outcome.is_err() {
                 context.after(RETRY, Message::Wake);
                 return Ok(());
             }
-            self.doomed.lock().remove(&collection);
+            self.requests.lock().retain(|&id, &mut now| (id, now) != (collection, count));
         }
-        if let Some(&collection) = self.doomed.lock().first().filter(|_| !self.is_busy) {
+        if !self.is_busy
+            && let Some((&collection, &count)) = self.requests.lock().first_key_value()
+        {
             self.is_busy = true;
             let (resources, reporter) = (Arc::clone(&self.resources), context.clone());
             context.spawn(async move {
-                reporter.notify(Message::Erased(collection, erase(&resources, collection).await));
+                let outcome = erase(&resources, collection).await;
+                reporter.notify(Message::Erased(collection, count, outcome));
             });
         }
         Ok(())

@@ -34,12 +34,8 @@ struct Registry {
     running: Arc<Mutex<Running>>,
 }
 
-#[derive(Default)]
-struct Running {
-    actors: BTreeMap<CollectionId, (String, IndexActor)>,
-    /// Whether what earlier runs left behind has been looked for.
-    has_looked_back: bool,
-}
+/// The name and the vector index's actor of each collection whose indexes run.
+type Running = BTreeMap<CollectionId, (String, IndexActor)>;
 
 /// Each collection's two backlogs. It holds nothing that holds the storage.
 #[derive(Default)]
@@ -93,8 +89,8 @@ impl Search {
         Ok(Self(Arc::new(registry)))
     }
 
-    /// Creates, alters and drops indexes to match `collections`, and has the documents of all other
-    /// collections erased. Searches are right from the moment that it returns.
+    /// Creates, alters and drops indexes to match `collections`. Searches are right from the moment
+    /// that it returns.
     ///
     /// Once begun, it runs to its end even if this future is dropped. After an error, call it again.
     pub async fn sync(&self, collections: Vec<(CollectionId, String, Arc<Schema>)>) -> Result<()> {
@@ -103,6 +99,19 @@ impl Search {
         let task = tokio::spawn(async move { registry.sync(&mut running, &collections).await });
         task.await
             .map_err(|cause| Error::unavailable(format!("indexes were not set up: {cause}")))?
+    }
+
+    /// Has everything erased that this node holds of collections that have been dropped, whether or
+    /// not it ever indexed them. Call it after a [`sync`](Self::sync) that may have followed a drop.
+    ///
+    /// `exists` must answer from the latest catalog and not from the one that was synced, because a
+    /// newer collection may have documents here already.
+    pub async fn erase_dropped(&self, exists: impl Fn(CollectionId) -> bool) -> Result<()> {
+        let (running, resources) = (self.0.running.lock().await, Arc::clone(&self.0.resources));
+        let present = blocking::run(move || janitor::collections_present(&resources)).await?;
+        let is_dropped = |id: &CollectionId| !running.contains_key(id) && !exists(*id);
+        self.0.janitor.erase(present.into_iter().filter(is_dropped));
+        Ok(())
     }
 
     /// Waits while one of the collection's indexes is too far behind to take more writes.
@@ -130,7 +139,7 @@ impl Registry {
         wanted: &[(CollectionId, String, Arc<Schema>)],
     ) -> Result<()> {
         let is_dropped = |id: &CollectionId| wanted.iter().all(|(other, ..)| other != id);
-        let dropped: Vec<_> = running.actors.extract_if(.., |id, _| is_dropped(id)).collect();
+        let dropped: Vec<_> = running.extract_if(.., |id, _| is_dropped(id)).collect();
         for (id, (name, _)) in dropped {
             let collection = self.collections.load().get(&id).cloned();
             edit(&self.collections, |all| _ = all.remove(&id));
@@ -138,24 +147,17 @@ impl Registry {
                 collection.index.mark_dropped();
             }
             self.stop(id, &name).await;
-            self.janitor.erase([id]);
         }
         // One collection's failure must not keep the others from being searched.
         let mut outcome = Ok(());
         for (id, name, schema) in wanted {
-            let synced = match running.actors.get(id) {
+            let synced = match running.get(id) {
                 Some((_, actor)) => self.alter(*id, actor, schema).await,
                 None => self.create(*id, name, schema).await.map(|actor| {
-                    running.actors.insert(*id, (name.clone(), actor));
+                    running.insert(*id, (name.clone(), actor));
                 }),
             };
             outcome = outcome.and(synced);
-        }
-        if !running.has_looked_back {
-            let resources = Arc::clone(&self.resources);
-            let present = blocking::run(move || janitor::collections_present(&resources)).await?;
-            self.janitor.erase(present.into_iter().filter(is_dropped));
-            running.has_looked_back = true;
         }
         outcome
     }

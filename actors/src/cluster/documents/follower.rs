@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use crate::cluster::Cluster;
 use crate::cluster::replica::Replica;
-use crate::cluster::ring::{Catalog, Epoch, Membership};
+use crate::cluster::ring::{ClusterMap, Epoch, Membership};
 use crate::search::{CollectionId, Search};
 use crate::supervision::{Capacity, Context, Handle, Worker};
 
@@ -61,7 +61,7 @@ struct Follower {
     replica: Replica,
     search: Search,
     indexed: watch::Sender<Indexed>,
-    applied: Option<Catalog>,
+    applied: Option<Arc<ClusterMap>>,
     retrying: bool,
 }
 
@@ -84,13 +84,18 @@ impl Follower {
     async fn follow(&mut self) -> Result<Option<Error>> {
         let (map, mut trouble) = (self.membership.map(), None);
         let collections = map.catalog.collections().iter();
-        if self.applied.as_ref() != Some(&map.catalog) {
+        // A map that this actor never saw may have had a collection that is gone again.
+        let is_unchanged =
+            |old: &Arc<ClusterMap>| old.catalog == map.catalog && map.epoch.0 <= old.epoch.0 + 1;
+        if !self.applied.as_ref().is_some_and(is_unchanged) {
             // A write still on its way to a dropped collection would otherwise land after the erasure.
             self.replica.drain(Instant::now() + DRAIN_TIMEOUT).await?;
             let wanted = collections.clone().map(|c| (c.id, c.name.clone(), Arc::clone(&c.schema)));
-            trouble = self.search.sync(wanted.collect()).await.err();
-            self.applied = trouble.is_none().then(|| map.catalog.clone());
+            let synced = self.search.sync(wanted.collect()).await;
+            let exists = |id| self.membership.map().catalog.by_id(id).is_some();
+            trouble = synced.and(self.search.erase_dropped(exists).await).err();
         }
+        self.applied = trouble.is_none().then(|| Arc::clone(&map));
         let astray = collections
             .filter(|c| self.search.collection(c.id).is_none_or(|local| !local.follows(&c.schema)));
         let failed = trouble.clone().map(|cause| (astray.map(|c| c.id).collect(), cause));

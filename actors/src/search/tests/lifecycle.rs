@@ -261,6 +261,7 @@ async fn a_dropped_collection_is_erased_also_if_the_node_was_down() {
 
         let (again, schema) = (CollectionId(8), Arc::new(schema(2, L2, Sq8)));
         rig.search.sync(vec![(again, "c".into(), schema)]).await.unwrap();
+        rig.search.erase_dropped(|id| id == again).await.unwrap();
         assert!(rig.search.collection(COLLECTION).is_none());
         let recreated = rig.search.collection(again).unwrap();
         assert_eq!(recreated.rank(&top_ten(&near(&[0.0, 0.0]))), Ok(vec![]));
