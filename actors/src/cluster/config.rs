@@ -2,12 +2,13 @@
 
 use clewdb_protocol::Result;
 
-use super::ring::{DEFAULT_REPLICAS, MAX_REPLICAS};
-use super::{coordinator, hints, repair, ring};
+use super::membership::{self, DEFAULT_REPLICAS};
+use super::ring::MAX_REPLICAS;
+use super::{coordinator, hints, repair};
 
 #[derive(Clone, Debug, Default)]
 pub struct Config {
-    pub membership: ring::Config,
+    pub membership: membership::Config,
     pub quorum: coordinator::Config,
     pub hints: hints::Config,
     pub repair: repair::Config,

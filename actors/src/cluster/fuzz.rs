@@ -7,10 +7,10 @@ use clewdb_protocol::peer::{ClusterId, NodeId};
 use clewdb_protocol::version::{HybridTime, Version};
 use clewdb_protocol::{Document, Metric, Schema};
 
+use super::consensus::Ledger;
 use super::hints::layout as hint;
 use super::repair::ledger as floors;
 use super::replica::Floors;
-use super::ring::consensus::Ledger;
 use super::ring::{ChangeId, ClusterMap, MapChange};
 use crate::search::{DocumentRef, record};
 use crate::storage::{Keyspace, Record};

@@ -5,17 +5,19 @@
 
 pub mod clock;
 mod config;
+mod consensus;
 pub mod coordinator;
 pub mod documents;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 pub mod hints;
+pub mod membership;
 mod packer;
 pub mod repair;
 pub mod replica;
 pub mod ring;
 pub mod streaming;
-pub mod swim;
+mod swim;
 #[cfg(test)]
 pub(crate) mod tests;
 pub mod wire;
@@ -39,9 +41,9 @@ use clock::Clock;
 pub use config::Config;
 use coordinator::Coordinator;
 use hints::{Courier, Hints};
+use membership::{Identity, Membership};
 use repair::Repair;
 use replica::Replica;
-use ring::{Identity, Membership};
 use wire::{QuorumMessage, Service};
 
 /// How long the status waits for the nodes' own reports, and for how many at once.

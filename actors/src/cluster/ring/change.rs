@@ -86,13 +86,13 @@ impl ClusterMap {
 
     /// Whether change `id`, first proposed on the map of `since`, has been applied. `None` if this
     /// map is too much later to tell.
-    pub(super) fn has_applied(&self, id: ChangeId, since: Epoch) -> Option<bool> {
+    pub(in crate::cluster) fn has_applied(&self, id: ChangeId, since: Epoch) -> Option<bool> {
         let found = self.recent.contains(&id);
         let remembered = self.epoch.0.saturating_sub(since.0) <= RECENT_CHANGES as u64;
         (found || remembered).then_some(found)
     }
 
-    pub(super) fn check_name_is_free(&self, node: NodeId, name: &str) -> Result<()> {
+    pub(in crate::cluster) fn check_name_is_free(&self, node: NodeId, name: &str) -> Result<()> {
         let rival = self.members.iter().find(|&(&id, member)| id != node && &*member.name == name);
         if let Some((_, rival)) = rival {
             return Err(Error::conflict(format!(
@@ -105,7 +105,7 @@ impl ClusterMap {
     }
 
     /// Refuses a node that was started with another N than the cluster's.
-    pub(super) fn check_replicas(&self, configured: Option<usize>) -> Result<()> {
+    pub(in crate::cluster) fn check_replicas(&self, configured: Option<usize>) -> Result<()> {
         configured.filter(|&replicas| replicas != self.replicas).map_or(Ok(()), |replicas| {
             Err(Error::invalid(format!(
                 "replicas is {replicas}, but the cluster was founded with {}, which cannot change; \

@@ -8,7 +8,7 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 use clewdb_protocol::admin::RingState;
-use clewdb_protocol::partition::{PartitionId, PartitionSet};
+use clewdb_protocol::partition::{PARTITIONS, PartitionId, PartitionSet};
 use clewdb_protocol::peer::{ClusterId, NodeId, Peer};
 use clewdb_protocol::{Error, Result};
 use serde::{Deserialize, Serialize};
@@ -142,6 +142,24 @@ impl ClusterMap {
         }
     }
 
+    /// The first map of a new cluster that keeps this one's collections and revocations. Its epochs go
+    /// on from here, so that nothing saved under an old one is taken for current.
+    pub fn successor(&self, replicas: usize, id: NodeId, name: &str, addr: &str) -> Self {
+        let epoch = Epoch(self.epoch.0 + 1);
+        Self {
+            epoch,
+            ring_epoch: epoch,
+            catalog: self.catalog.clone(),
+            revoked_tokens: self.revoked_tokens.clone(),
+            ..Self::found(ClusterId(rand::random()), replicas, id, name, addr)
+        }
+    }
+
+    /// The part of all partitions for which `node` serves reads, from 0 to 1.
+    pub fn coverage(&self, node: NodeId) -> f64 {
+        self.partitions_of(node).len() as f64 / PARTITIONS as f64
+    }
+
     #[inline]
     pub fn owners(&self, partition: PartitionId) -> Owners<'_> {
         let Rings { current, next } = self.rings();
@@ -210,7 +228,7 @@ impl ClusterMap {
         Err(self.removal_of(node))
     }
 
-    pub(super) fn removal_of(&self, node: NodeId) -> Error {
+    pub(in crate::cluster) fn removal_of(&self, node: NodeId) -> Error {
         Error::unavailable(format!(
             "node {node} has been removed from cluster {}; use another node, and to bring this one \
              back, empty its data directory and join it as a new node",

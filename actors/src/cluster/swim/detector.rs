@@ -13,10 +13,10 @@ use rand::rngs::SmallRng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
-use super::Roster;
 use super::packet::{Claim, Incarnation, Packet, ProbeId, Signal, Update};
 use super::table::Table;
-use crate::cluster::ring::{ClusterMap, Config};
+use super::{Settings, Timing};
+use crate::cluster::ring::{ClusterMap, Roster};
 
 /// The peers that are asked to probe a silent node, and that are told rumours at each tick.
 const FANOUT: usize = 3;
@@ -27,23 +27,6 @@ const WORST_HEALTH: u32 = 4;
 const RELAYS: usize = 256;
 /// Probe intervals between exchanges of all beliefs, which mend what rumours missed.
 const EXCHANGE_EVERY: u32 = 60;
-
-#[derive(Clone, Copy, Debug)]
-pub struct Timing {
-    probe_interval: Duration,
-    suspicion_timeout: Duration,
-}
-
-impl Timing {
-    pub fn of(config: &Config) -> Self {
-        Self { probe_interval: config.probe_interval, suspicion_timeout: config.suspicion_timeout }
-    }
-
-    /// How often [`Detector::tick`] is to be called.
-    pub fn tick(self) -> Duration {
-        self.probe_interval / 5
-    }
-}
 
 struct Probe {
     id: ProbeId,
@@ -72,7 +55,7 @@ pub struct Detector {
     cursor: usize,
     probe: Option<Probe>,
     relays: BTreeMap<ProbeId, Relay>,
-    /// Zero is good.
+    /// Lifeguard's local health multiplier: zero while this node sees no sign of its own slowness.
     health: u32,
     last_tick: Option<Duration>,
     next_probe: Duration,
@@ -83,12 +66,11 @@ pub struct Detector {
 }
 
 impl Detector {
-    pub fn new(me: NodeId, config: &Config, seed: u64) -> Self {
-        let addr = config.advertise.as_deref().unwrap_or_default().into();
+    pub fn new(me: NodeId, Settings { addr, seeds, timing }: Settings, seed: u64) -> Self {
         Self {
             own: Update { node: me, incarnation: Incarnation(0), claim: Claim::Alive, addr },
-            timing: Timing::of(config),
-            seeds: config.other_seeds().map(Arc::from).collect(),
+            timing,
+            seeds,
             table: Table::default(),
             order: Vec::new(),
             cursor: 0,

@@ -1,20 +1,17 @@
 //! Failure detection by SWIM, with Lifeguard's refinements.
 //!
-//! It tells which members answer and at what address. Who is a member is the cluster map's affair,
-//! and nothing here ever changes the ring.
+//! It tells which members answer and at what address. The cluster map decides who is a member, and
+//! nothing here ever changes the ring.
 
 mod detector;
 mod packet;
-mod prober;
-mod roster;
 mod rumours;
+mod settings;
 mod suspicion;
 mod table;
 
+pub use detector::Detector;
+pub use packet::Packet;
 #[cfg(test)]
-pub(super) use detector::{Detector, Timing};
-pub(super) use packet::Packet;
-#[cfg(test)]
-pub(super) use packet::{Claim, Signal};
-pub(super) use prober::{Prober, ProberMessage};
-pub use roster::Roster;
+pub use packet::{Claim, Signal};
+pub use settings::{Settings, Timing};

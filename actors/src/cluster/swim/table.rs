@@ -10,10 +10,10 @@ use std::time::Duration;
 use clewdb_protocol::admin::Liveness;
 use clewdb_protocol::peer::{NodeId, Peer};
 
-use super::Roster;
 use super::packet::{Claim, Incarnation, Update};
 use super::rumours::Rumours;
 use super::suspicion::Suspicion;
+use crate::cluster::ring::Roster;
 
 #[derive(Default)]
 pub(super) struct Table {
@@ -121,6 +121,6 @@ impl Table {
 
     pub(super) fn roster(&self) -> Roster {
         let entry = |&node: &NodeId| Some((node, (self.liveness(node), self.peer(node)?)));
-        Roster(self.beliefs.keys().filter_map(entry).collect())
+        self.beliefs.keys().filter_map(entry).collect()
     }
 }

@@ -1,8 +1,6 @@
-//! Random faults under operators and clients who never stop, then healing and the final checks.
+//! Random faults under operators who never stop changing the map, then healing and the final checks.
 //!
 //! `CLEWDB_SIM_SEED` replays one seed, and `CLEWDB_SIM_RUNS` tries that many from it.
-
-use std::sync::atomic::Ordering::Relaxed;
 
 use clewdb_protocol::admin::RingState;
 use clewdb_protocol::peer::NodeId;
@@ -11,17 +9,14 @@ use rand::RngExt;
 use rand::seq::{IteratorRandom, SliceRandom};
 
 use super::history::Branches;
-use super::records::Key;
 use super::world::{CALM, World, name};
 use super::{ms, secs};
-use crate::cluster::coordinator::Level;
-use crate::cluster::ring::consensus::Request;
+use crate::cluster::consensus::Request;
 use crate::cluster::ring::{ChangeId, MapChange};
 use crate::testing::Faults;
 
 const STEPS: u32 = 1_200;
-const YEAR_MS: i64 = 365 * 86_400_000;
-const BRANCHES: [&str; 17] = [
+const BRANCHES: [&str; 13] = [
     "address changed",
     "ballot outbid",
     "indirect probe failed",
@@ -31,12 +26,8 @@ const BRANCHES: [&str; 17] = [
     "node activated",
     "node lost during a removal",
     "proposal repeated",
-    "quorum lost",
-    "quorum reached",
     "removal finished",
     "save failed",
-    "skewed clock refused",
-    "stale epoch fenced",
     "told of its own death",
     "unknown outcome applied",
 ];
@@ -48,7 +39,6 @@ struct Chaos {
     created: Vec<(ChangeId, String)>,
     /// The last of those requests, and its node.
     latest: Option<(NodeId, Request)>,
-    far_clock: Option<NodeId>,
 }
 
 impl Chaos {
@@ -58,17 +48,6 @@ impl Chaos {
 
     fn any_member(&mut self, state: RingState) -> Option<NodeId> {
         self.world.history.latest_map().in_state(state).choose(&mut self.world.random)
-    }
-
-    fn use_records(&mut self) -> Option<()> {
-        let (node, key) = (self.any_running()?, Key::all().choose(&mut self.world.random)?);
-        match self.world.random.random_bool(0.5) {
-            true => self.world.with(node, None, |node, history| node.write(key, history)),
-            false => {
-                self.world.with(node, None, |n, history| n.read(key, Level::Majority, history))
-            }
-        }
-        Some(())
     }
 
     fn operate(&mut self) -> Option<()> {
@@ -101,10 +80,11 @@ impl Chaos {
     fn interrupt(&mut self) -> Option<()> {
         let (through, request) = self.latest.take()?;
         if !self.world.history.outcomes.contains_key(&request.id) {
+            let now = self.world.now();
             self.world.with(through, None, |node, history| {
                 history.reach("proposal repeated");
                 node.reload_consensus();
-                node.consensus.propose(Request { repeated: true, ..request }, node.now());
+                node.consensus.propose(Request { repeated: true, ..request }, now);
             });
         }
         Some(())
@@ -113,7 +93,7 @@ impl Chaos {
     fn disturb(&mut self) -> Option<()> {
         let (node, other) = (self.any_running()?, self.any_running()?);
         let world = &mut self.world;
-        match world.random.random_range(0..16) {
+        match world.random.random_range(0..14) {
             0..3 => world.kill(node),
             3 => world.links.cut(node, other),
             4..6 => {
@@ -132,11 +112,6 @@ impl Chaos {
                 let span = ms(world.random.random_range(100..3_000));
                 world.stall(node, span);
             }
-            13 => {
-                let shift = world.random.random_range(-10_000..10_000);
-                world.running[&node].time.shift_ms.store(shift, Relaxed);
-            }
-            14 => self.set_far_clock(node),
             // The map learns a new address only from a node that can reach a majority, so one node
             // moves at a time and a newcomer is sure to find some member.
             _ if world.is_settled() && world.history.latest_map().voters().count() > 2 => {
@@ -149,21 +124,6 @@ impl Chaos {
             _ => {}
         }
         Some(())
-    }
-
-    fn set_far_clock(&mut self, node: NodeId) {
-        if let Some(former) = self.far_clock.replace(node).and_then(|n| self.world.running.get(&n))
-        {
-            former.time.shift_ms.store(0, Relaxed);
-        }
-        // Two clocks that were wrong by the same amount would vouch for each other.
-        let shift = self.world.random.random_range(YEAR_MS..2 * YEAR_MS);
-        let node = &self.world.running[&node];
-        node.time.shift_ms.store(shift, Relaxed);
-        // A node that has heard no peer has nothing to tell a wrong clock by.
-        if node.clock.check().is_ok() {
-            node.time.shift_ms.store(0, Relaxed);
-        }
     }
 
     fn revive(&mut self) -> Option<()> {
@@ -179,12 +139,11 @@ impl Chaos {
         for node in world.stopped.keys().copied().collect::<Vec<_>>() {
             world.restart(node, None);
         }
-        world.running.values().for_each(|node| node.time.shift_ms.store(0, Relaxed));
         world.run_until("the cluster settles", secs(60), |world| {
             world.start_newcomers();
             let map = world.history.latest_map();
             let joining = map.in_state(RingState::Joining).next();
-            if let Some(node) = joining.filter(|node| world.running[node].stream_is_done()) {
+            if let Some(node) = joining.filter(|node| world.running[node].has_streamed()) {
                 world.propose(node, MapChange::Activate(name(node)));
             }
             joining.is_none() && world.is_settled()
@@ -206,25 +165,6 @@ impl Chaos {
             }
         }
     }
-
-    fn check_records(&mut self) {
-        let world = &mut self.world;
-        let map = world.history.latest_map();
-        let through = map.voters().next().unwrap();
-        // Every clock is held against its peers again, and every late write lands.
-        world.run_for(secs(5));
-        for key in Key::all() {
-            world.with(through, None, |node, history| node.read(key, Level::All, history));
-        }
-        world.run_for(secs(1));
-        for key in Key::all() {
-            let stored = |node| world.running[node].disk.records.get(&key).copied();
-            let copies: Vec<_> = map.owners(key.partition()).current.iter().map(stored).collect();
-            assert!(copies.iter().all(|copy| *copy == copies[0]), "{key:?} differs: {copies:?}");
-            let promise = *world.history.promise(key);
-            world.history.check(key, copies[0].unwrap_or_default(), promise);
-        }
-    }
 }
 
 /// The branches reached, and the number of messages sent.
@@ -232,11 +172,9 @@ fn run(seed: u64) -> (Branches, u64) {
     let size = 1 + seed % 5;
     let mut world = World::new(seed, size);
     world.save_failure = 0.02;
-    let mut chaos =
-        Chaos { world, next_node: size, created: Vec::new(), latest: None, far_clock: None };
+    let mut chaos = Chaos { world, next_node: size, created: Vec::new(), latest: None };
     type Action = fn(&mut Chaos) -> Option<()>;
-    let actions: [(f64, Action); 5] = [
-        (1.0, Chaos::use_records),
+    let actions: [(f64, Action); 4] = [
         (0.2, Chaos::operate),
         (0.03, Chaos::interrupt),
         (0.04, Chaos::disturb),
@@ -253,12 +191,11 @@ fn run(seed: u64) -> (Branches, u64) {
     }
     chaos.heal();
     chaos.check_collections();
-    chaos.check_records();
     (std::mem::take(&mut chaos.world.history.branches), chaos.world.history.messages)
 }
 
 #[test]
-fn under_faults_the_map_never_forks_and_after_healing_all_replicas_agree() {
+fn under_faults_the_map_never_forks_and_after_healing_all_nodes_agree() {
     let setting = |name| std::env::var(name).ok().map(|value| value.parse::<u64>().unwrap());
     let (first, runs) = (setting("CLEWDB_SIM_SEED"), setting("CLEWDB_SIM_RUNS"));
     let runs = runs.unwrap_or(if first.is_some() { 1 } else { 30 });

@@ -5,27 +5,16 @@ use std::sync::Arc;
 
 use clewdb_protocol::Result;
 use clewdb_protocol::admin::RingState;
-use clewdb_protocol::version::Version;
 
-use super::records::Key;
 use crate::cluster::ring::{ChangeId, ClusterMap, Epoch};
 
 /// How often each rare branch was reached.
 pub(super) type Branches = BTreeMap<&'static str, u64>;
 
-/// What a quorum read of one key must return at least.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Promise {
-    pub(super) written: Version,
-    pub(super) read: Version,
-}
-
 #[derive(Default)]
 pub(super) struct History {
     maps: BTreeMap<Epoch, Arc<ClusterMap>>,
     pub(super) outcomes: BTreeMap<ChangeId, Result<()>>,
-    /// For each key, the highest versions that quorum writes and reads have returned.
-    promised: BTreeMap<Key, Promise>,
     pub(super) branches: Branches,
     pub(super) messages: u64,
 }
@@ -58,23 +47,5 @@ impl History {
             }
         }
         self.maps.insert(map.epoch, Arc::clone(map));
-    }
-
-    pub(super) fn promise(&mut self, key: Key) -> &mut Promise {
-        self.promised.entry(key).or_default()
-    }
-
-    /// A write is forfeit once most of its owners are removed by force. A version that was never
-    /// acknowledged, only read, is forfeit with half of them.
-    pub(super) fn check(&self, key: Key, found: Version, promise: Promise) {
-        let ever_lost = |enough: fn(usize, usize) -> bool| {
-            self.maps.values().any(|map| {
-                let owners = map.owners(key.partition()).current;
-                enough(owners.iter().filter(|&&node| map.is_lost(node)).count(), owners.len())
-            })
-        };
-        let kept = (found >= promise.written || ever_lost(|lost, all| 2 * lost > all))
-            && (found >= promise.read || ever_lost(|lost, all| 2 * lost >= all));
-        assert!(kept, "{key:?} has {found:?} after {promise:?}");
     }
 }

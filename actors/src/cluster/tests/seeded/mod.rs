@@ -1,13 +1,11 @@
-//! A whole cluster on virtual time, in one thread, decided entirely by a seed.
+//! The failure detector and the map's consensus on virtual time, decided entirely by a seed.
 //!
-//! The failure detector, the consensus, the map, the clock and the quorum counting are the real
-//! ones. Storage, streaming and the coordinator's plumbing are small models of theirs.
+//! Both are plain types, so a thousand members fit in one thread. No records are stored or moved.
 
 mod chaos;
 mod detection;
 mod history;
 mod node;
-mod records;
 mod scale;
 mod world;
 

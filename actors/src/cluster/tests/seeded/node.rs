@@ -1,143 +1,103 @@
-//! One simulated node: a disk that outlives its crashes, and the shell that its actors would be.
+//! One simulated node: a ledger that outlives its crashes, and what its two actors would do.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use clewdb_protocol::peer::{NodeId, Peer};
-use clewdb_protocol::version::{UnixMillis, Version, WriterId};
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
 use super::history::History;
-use super::records::{Key, Operation, RecordMessage, Stream};
-use crate::cluster::clock::{Clock, TimeSource};
-use crate::cluster::ring::consensus::{Consensus, Ledger, Message, Output, Vote};
-use crate::cluster::ring::{Body, ClusterMap, Config, Epoch};
-use crate::cluster::swim::{Claim, Detector, Roster, Signal};
+use crate::cluster::consensus::{Consensus, Ledger, Message, Output, Report, Vote};
+use crate::cluster::membership::Config;
+use crate::cluster::ring::{ClusterMap, Epoch, Roster};
+use crate::cluster::swim::{Claim, Detector, Packet, Signal};
 
-/// The true wall time at which every simulation begins.
-pub(super) const BEGINNING: UnixMillis = UnixMillis(1_800_000_000_000);
+/// The chance at each tick that a receiver in a ring change has got its data.
+const STREAMED: f64 = 0.2;
 
-#[derive(Debug)]
-pub(super) struct VirtualTime {
-    pub(super) micros: Arc<AtomicU64>,
-    pub(super) shift_ms: AtomicI64,
-}
-
-impl TimeSource for VirtualTime {
-    fn wall(&self) -> UnixMillis {
-        let truth = BEGINNING.after(self.steady());
-        UnixMillis(truth.0.saturating_add_signed(self.shift_ms.load(Relaxed)))
-    }
-
-    fn steady(&self) -> Duration {
-        Duration::from_micros(self.micros.load(Relaxed))
-    }
+#[derive(Clone)]
+pub(super) enum Body {
+    Swim(Packet),
+    Map(Message),
 }
 
 #[derive(Clone)]
-pub(super) enum Content {
-    Members(Body),
-    Records(RecordMessage),
-}
-
-#[derive(Clone)]
-pub(super) struct Letter {
+pub(super) struct Envelope {
     pub(super) from: NodeId,
     pub(super) addr: Arc<str>,
     pub(super) epoch: Epoch,
-    pub(super) wall: UnixMillis,
-    pub(super) content: Content,
-}
-
-#[derive(Clone)]
-pub(super) struct Disk {
-    pub(super) ledger: Ledger,
-    pub(super) records: BTreeMap<Key, Version>,
+    pub(super) body: Body,
 }
 
 pub(super) struct Node {
     pub(super) id: NodeId,
     pub(super) addr: Arc<str>,
-    pub(super) disk: Disk,
-    pub(super) time: Arc<VirtualTime>,
-    pub(super) clock: Clock,
+    /// What is on its disk.
+    pub(super) ledger: Ledger,
     pub(super) consensus: Consensus,
-    pub(super) detector: Detector,
+    detector: Detector,
     pub(super) roster: Arc<Roster>,
-    pub(super) operations: BTreeMap<u64, Operation>,
-    pub(super) stream: Stream,
-    pub(super) random: SmallRng,
-    pub(super) outbox: Vec<(Peer, Content)>,
+    /// The ring change for which it has its data. A crash loses this.
+    streamed: Option<Epoch>,
+    random: SmallRng,
 }
 
 impl Node {
-    pub(super) fn start(
-        id: NodeId,
-        disk: Disk,
-        config: &Config,
-        time: Arc<VirtualTime>,
-        mut random: SmallRng,
-    ) -> Self {
-        let floor = disk.records.values().map(|version| version.time()).max().unwrap_or_default();
-        let mut detector = Detector::new(id, config, random.random());
-        detector.set_members(&disk.ledger.map);
+    pub(super) fn start(id: NodeId, ledger: Ledger, config: &Config, mut random: SmallRng) -> Self {
+        let mut detector = Detector::new(id, config.detector(), random.random());
+        detector.set_members(&ledger.map);
         Self {
             id,
             addr: config.advertise.as_deref().unwrap().into(),
-            clock: Clock::new(time.clone(), "", WriterId(random.random()), floor),
-            consensus: Consensus::new(id, disk.ledger.clone(), random.random()),
+            consensus: Consensus::new(id, ledger.clone(), random.random()),
             roster: Arc::default(),
-            operations: BTreeMap::new(),
-            stream: Stream::default(),
-            outbox: Vec::new(),
+            streamed: None,
             detector,
-            disk,
-            time,
+            ledger,
             random,
         }
     }
 
     pub(super) fn map(&self) -> Arc<ClusterMap> {
-        Arc::clone(&self.disk.ledger.map.0)
-    }
-
-    pub(super) fn now(&self) -> Duration {
-        self.time.steady()
+        Arc::clone(&self.ledger.map.0)
     }
 
     /// What a crash of the ring's owner alone, or a failed save, leaves.
     pub(super) fn reload_consensus(&mut self) {
-        self.consensus = Consensus::new(self.id, self.disk.ledger.clone(), self.random.random());
+        self.consensus = Consensus::new(self.id, self.ledger.clone(), self.random.random());
         self.consensus.set_roster(Arc::clone(&self.roster));
     }
 
-    pub(super) fn tick(&mut self) {
-        self.detector.tick(self.now());
+    pub(super) fn has_streamed(&self) -> bool {
+        self.streamed == Some(self.ledger.map.ring_epoch)
+    }
+
+    pub(super) fn tick(&mut self, now: Duration) {
+        self.detector.tick(now);
         if let Some(roster) = self.detector.take_roster() {
             self.roster = Arc::new(roster);
             self.consensus.set_roster(Arc::clone(&self.roster));
         }
-        self.advance_records();
+        let ring_epoch = self.ledger.map.ring_epoch;
+        if self.has_streamed() {
+            self.consensus.report(Report::new(ring_epoch, 1.0, true), now);
+        } else if self.random.random_bool(STREAMED) {
+            self.streamed = Some(ring_epoch);
+        }
         if !self.consensus.is_idle() {
-            self.consensus.tick(self.now());
+            self.consensus.tick(now);
         }
     }
 
-    pub(super) fn receive(&mut self, letter: Letter, history: &mut History) {
-        let Letter { from, addr, epoch, wall, content } = letter;
-        let (map, now) = (self.map(), self.now());
-        if from != self.id && map.is_voter(from) {
-            self.clock.witness(from, wall);
-        }
-        if epoch > map.epoch && !matches!(content, Content::Members(Body::Map(_))) {
-            history.reach("map caught up");
-            self.consensus.catch_up(from, now);
-        }
-        match content {
-            Content::Members(Body::Swim(packet)) => {
+    pub(super) fn receive(&mut self, envelope: Envelope, now: Duration, history: &mut History) {
+        let Envelope { from, addr, epoch, body } = envelope;
+        match body {
+            Body::Swim(packet) => {
+                if epoch > self.ledger.map.epoch {
+                    history.reach("map caught up");
+                    self.consensus.catch_up(from, now);
+                }
                 if matches!(packet.signal, Signal::Nack(_)) {
                     history.reach("indirect probe failed");
                 }
@@ -146,7 +106,7 @@ impl Node {
                 }
                 self.detector.receive(from, addr, packet, now);
             }
-            Content::Members(Body::Map(message)) => {
+            Body::Map(message) => {
                 match &message {
                     Message::Vote(_, Vote::Outbid(_)) => history.reach("ballot outbid"),
                     Message::Vote(_, Vote::Promise(_, Some(_))) => history.reach("map inherited"),
@@ -154,44 +114,45 @@ impl Node {
                 }
                 self.consensus.receive(from, message, now);
             }
-            Content::Records(message) => self.serve(from, epoch, message, history),
         }
     }
 
-    /// Acts on what the detector and the consensus have decided. `sender` has just been heard from.
-    pub(super) fn act(&mut self, sender: Option<&Peer>, save_failure: f64, history: &mut History) {
+    /// Saves what the consensus has decided, and returns what is to be sent. `sender` has just been
+    /// heard from.
+    pub(super) fn act(
+        &mut self,
+        sender: Option<&Peer>,
+        save_failure: f64,
+        history: &mut History,
+    ) -> Vec<(Peer, Body)> {
         let packets = self.detector.take_packets().into_iter();
-        self.outbox.extend(packets.map(|(to, packet)| (to, Content::Members(Body::Swim(packet)))));
+        let mut outbox: Vec<_> = packets.map(|(to, packet)| (to, Body::Swim(packet))).collect();
         let Output { save, messages, outcomes } = self.consensus.take_output();
         if save.is_some() && self.random.random_bool(save_failure) {
             history.reach("save failed");
-            return self.reload_consensus();
+            self.reload_consensus();
+            return outbox;
         }
         for (node, message) in messages {
             let to = sender.filter(|peer| peer.id == Some(node)).cloned().or(self.peer(node));
-            self.outbox.extend(to.map(|to| (to, Content::Members(Body::Map(message)))));
+            outbox.extend(to.map(|to| (to, Body::Map(message))));
         }
         history.outcomes.extend(outcomes);
-        let Some(ledger) = save else { return };
-        let former = std::mem::replace(&mut self.disk.ledger, ledger).map;
+        let Some(ledger) = save else { return outbox };
+        let former = std::mem::replace(&mut self.ledger, ledger).map;
         let map = self.map();
         assert!(map.epoch >= former.epoch, "a node went back to an earlier map");
         if map.epoch > former.epoch {
             history.adopted(&map);
             self.detector.set_members(&map);
-            self.clock.retain_witnesses(|node| map.is_voter(node));
-            self.disk.records.retain(|key, _| map.owners(key.partition()).contains(self.id));
-            // A clock far out can be told only while there are peers to compare it with.
-            if map.ring_epoch > former.ring_epoch {
-                self.time.shift_ms.store(0, Relaxed);
-            }
         }
+        outbox
     }
 
     pub(super) fn peer(&self, node: NodeId) -> Option<Peer> {
         if node == self.id {
             return Some(Peer { id: Some(node), addr: Arc::clone(&self.addr) });
         }
-        self.roster.peer(node).cloned().or_else(|| self.disk.ledger.map.peer(node))
+        self.roster.peer(node).cloned().or_else(|| self.ledger.map.peer(node))
     }
 }

@@ -1,8 +1,7 @@
-//! The event loop: virtual time, the letters in flight, and the nodes' lives.
+//! The event loop: virtual time, the messages in flight, and the nodes' lives.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use clewdb_protocol::admin::{Liveness, RingState};
@@ -11,12 +10,11 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use super::history::History;
-use super::node::{Disk, Letter, Node, VirtualTime};
+use super::node::{Envelope, Node};
 use super::{ms, secs};
-use crate::cluster::clock::TimeSource;
-use crate::cluster::ring::consensus::{Ledger, Request};
-use crate::cluster::ring::{ChangeId, ClusterMap, Config, MapChange};
-use crate::cluster::swim::Timing;
+use crate::cluster::consensus::{Ledger, Request};
+use crate::cluster::membership::Config;
+use crate::cluster::ring::{ChangeId, ClusterMap, MapChange};
 use crate::testing::{Faults, Links};
 
 /// A healthy local network.
@@ -24,7 +22,7 @@ pub(super) const CALM: Faults = Faults { loss: 0.0, duplication: 0.0, delay: ms(
 
 enum Event {
     Tick(NodeId),
-    Arrival(NodeId, Peer, Letter),
+    Arrival(NodeId, Peer, Envelope),
 }
 
 pub(super) struct World {
@@ -33,12 +31,12 @@ pub(super) struct World {
     pub(super) links: Links,
     pub(super) history: History,
     pub(super) running: BTreeMap<NodeId, Node>,
-    pub(super) stopped: BTreeMap<NodeId, (Disk, Arc<str>)>,
+    pub(super) stopped: BTreeMap<NodeId, (Ledger, Arc<str>)>,
     /// The chance that saving a ledger fails.
     pub(super) save_failure: f64,
     /// Until when each node is starved of processor time, its events piling up.
     stalled: BTreeMap<NodeId, Duration>,
-    micros: Arc<AtomicU64>,
+    now: Duration,
     /// By time, and then in the order of their making.
     events: BTreeMap<(Duration, u64), Event>,
     events_made: u64,
@@ -68,10 +66,10 @@ impl World {
             stopped: BTreeMap::new(),
             save_failure: 0.0,
             stalled: BTreeMap::new(),
-            micros: Arc::default(),
+            now: Duration::ZERO,
             events: BTreeMap::new(),
             events_made: 0,
-            tick: Timing::of(&Config::default()).tick(),
+            tick: Config::default().timing().tick(),
         };
         world.links.faults = CALM;
         world.history.adopted(&Arc::new(map));
@@ -80,7 +78,7 @@ impl World {
     }
 
     pub(super) fn now(&self) -> Duration {
-        Duration::from_micros(self.micros.load(Relaxed))
+        self.now
     }
 
     /// Starts the members that have never run, as their seed's welcome would.
@@ -88,8 +86,8 @@ impl World {
         let map = self.history.latest_map();
         for (&node, member) in &map.members {
             if !self.running.contains_key(&node) && !self.stopped.contains_key(&node) {
-                let disk = Disk { ledger: Ledger::new(Arc::clone(&map)), records: BTreeMap::new() };
-                self.stopped.insert(node, (disk, Arc::clone(&member.addr)));
+                let ledger = Ledger::new(Arc::clone(&map));
+                self.stopped.insert(node, (ledger, Arc::clone(&member.addr)));
                 self.restart(node, None);
                 let phase = self.tick.mul_f64(self.random.random());
                 self.schedule(phase, Event::Tick(node));
@@ -98,19 +96,18 @@ impl World {
     }
 
     pub(super) fn kill(&mut self, node: NodeId) {
-        if let Some(Node { disk, addr, .. }) = self.running.remove(&node) {
-            self.stopped.insert(node, (disk, addr));
+        if let Some(Node { ledger, addr, .. }) = self.running.remove(&node) {
+            self.stopped.insert(node, (ledger, addr));
         }
     }
 
     /// Starts a stopped node, at `moved_to` or where it was. Its seed is the founder's first address.
     pub(super) fn restart(&mut self, node: NodeId, moved_to: Option<String>) {
-        let Some((disk, addr)) = self.stopped.remove(&node) else { return };
+        let Some((ledger, addr)) = self.stopped.remove(&node) else { return };
         let advertise = Some(moved_to.unwrap_or_else(|| addr.to_string()));
         let config = Config { advertise, seeds: vec![name(NodeId(0))], ..Config::default() };
-        let time = VirtualTime { micros: Arc::clone(&self.micros), shift_ms: AtomicI64::new(0) };
         let random = SmallRng::seed_from_u64(self.random.random());
-        self.running.insert(node, Node::start(node, disk, &config, Arc::new(time), random));
+        self.running.insert(node, Node::start(node, ledger, &config, random));
     }
 
     pub(super) fn stall(&mut self, node: NodeId, span: Duration) {
@@ -126,7 +123,8 @@ impl World {
             repeated: false,
             deadline: self.now() + secs(5),
         };
-        self.with(through, None, |node, _| node.consensus.propose(request.clone(), node.now()));
+        let now = self.now;
+        self.with(through, None, |node, _| node.consensus.propose(request.clone(), now));
         request
     }
 
@@ -138,17 +136,15 @@ impl World {
         step: impl FnOnce(&mut Node, &mut History),
     ) {
         let Some(node) = self.running.get_mut(&id) else { return };
-        // Records are sent under the epoch at which they were addressed.
-        let epoch = node.map().epoch;
         step(node, &mut self.history);
-        node.act(sender.as_ref(), self.save_failure, &mut self.history);
-        let (addr, wall) = (Arc::clone(&node.addr), node.time.wall());
-        for (to, content) in std::mem::take(&mut node.outbox) {
+        let outbox = node.act(sender.as_ref(), self.save_failure, &mut self.history);
+        let (addr, epoch) = (Arc::clone(&node.addr), node.map().epoch);
+        for (to, body) in outbox {
             self.history.messages += 1;
             let receiver = to.id.unwrap_or(NodeId(0));
-            let letter = Letter { from: id, addr: Arc::clone(&addr), epoch, wall, content };
+            let envelope = Envelope { from: id, addr: Arc::clone(&addr), epoch, body };
             for delay in self.links.deliveries(id, receiver) {
-                self.schedule(delay, Event::Arrival(receiver, to.clone(), letter.clone()));
+                self.schedule(delay, Event::Arrival(receiver, to.clone(), envelope.clone()));
             }
         }
     }
@@ -157,10 +153,10 @@ impl World {
         let end = self.now() + span;
         while let Some(next) = self.events.first_entry().filter(|next| next.key().0 <= end) {
             let ((at, _), event) = next.remove_entry();
-            self.micros.store(at.as_micros() as u64, Relaxed);
+            self.now = at;
             self.dispatch(event);
         }
-        self.micros.store(end.as_micros() as u64, Relaxed);
+        self.now = end;
     }
 
     /// Runs until `holds`, and says how long that took.
@@ -204,15 +200,18 @@ impl World {
         if let Some(&until) = self.stalled.get(&id).filter(|&&until| until > self.now()) {
             return self.schedule(until - self.now(), event);
         }
+        let now = self.now;
         match event {
             Event::Tick(_) => {
-                self.with(id, None, |node, _| node.tick());
+                self.with(id, None, |node, _| node.tick(now));
                 self.schedule(self.tick, event);
             }
-            Event::Arrival(_, to, letter) => {
+            Event::Arrival(_, to, envelope) => {
                 if self.running.get(&id).is_some_and(|node| node.addr == to.addr) {
-                    let sender = Peer { id: Some(letter.from), addr: Arc::clone(&letter.addr) };
-                    self.with(id, Some(sender), |node, history| node.receive(letter, history));
+                    let sender = Peer { id: Some(envelope.from), addr: Arc::clone(&envelope.addr) };
+                    self.with(id, Some(sender), |node, history| {
+                        node.receive(envelope, now, history)
+                    });
                 }
             }
         }

@@ -7,8 +7,9 @@ use clewdb_protocol::admin::RingState;
 use futures_util::future::join_all;
 use tokio::time::Instant;
 
-use super::nodes::{Node, cluster, cluster_with, create, eventually, settled, soon};
-use crate::cluster::ring::{Config, Epoch, MapChange};
+use super::nodes::{Node, cluster, cluster_with, create, deadline, eventually, settled};
+use crate::cluster::membership::Config;
+use crate::cluster::ring::{Epoch, MapChange};
 use crate::supervision::Fault;
 use crate::testing::Faults;
 
@@ -20,7 +21,7 @@ async fn the_live_nodes_have_a_change_when_it_returns() {
     let (net, nodes) = cluster_with::<3>(no_probes).await;
     net.links().faults.jitter = Duration::from_millis(10);
     for (round, through) in nodes.iter().cycle().take(9).enumerate() {
-        let map = through.change(create(&round.to_string()), soon()).await.unwrap();
+        let map = through.change(create(&round.to_string()), deadline()).await.unwrap();
         assert!(nodes.iter().all(|node| node.map() == map));
     }
 }
@@ -62,7 +63,7 @@ async fn a_minority_changes_nothing_and_catches_up_after_healing() {
     let brief = Instant::now() + Duration::from_millis(50);
     assert!(c.catch_up(a.map().epoch, a.id(), brief).await.is_err());
     net.links().heal();
-    assert_eq!(c.catch_up(a.map().epoch, a.id(), soon()).await.unwrap(), a.map());
+    assert_eq!(c.catch_up(a.map().epoch, a.id(), deadline()).await.unwrap(), a.map());
     settled(&[&a, &b, &c]).await;
     assert!(c.map().collection("y").is_err());
 }

@@ -1,7 +1,7 @@
-//! How a starting node comes by its map: it founds a cluster, is admitted to one, or resumes.
+//! How a starting node gets its map: it founds a cluster, is admitted to one, or resumes.
 //!
-//! Only an empty node is ever admitted. A member needs no answer from anyone to resume, but heeds
-//! a refusal that comes promptly.
+//! Only an empty node is ever admitted. A member needs no answer from anyone to resume, but stops
+//! if a refusal comes promptly.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,10 +13,11 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::consensus::Ledger;
 use super::recovery::default_name;
 use super::wire::{Hello, Request, Welcome};
-use super::{ClusterMap, Config, DEFAULT_REPLICAS, store};
+use super::{Config, DEFAULT_REPLICAS, store};
+use crate::cluster::consensus::Ledger;
+use crate::cluster::ring::ClusterMap;
 use crate::cluster::wire::{self, Service};
 use crate::storage::{Keyspace, Storage};
 

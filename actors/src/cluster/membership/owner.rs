@@ -1,4 +1,4 @@
-//! The `ring-owner` actor: a shell around [`Consensus`], which saves before it speaks.
+//! The `ring-owner` actor: it runs [`Consensus`], and saves the ledger before it sends anything.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,9 +8,10 @@ use clewdb_protocol::peer::{NodeId, Peer};
 use clewdb_protocol::version::HybridTime;
 use clewdb_protocol::{Error, Result};
 
-use super::consensus::{Consensus, Ledger, Message, Output, Request, TICK};
 use super::wire::Body;
-use super::{ChangeId, MapChange, Shared, store};
+use super::{Shared, store};
+use crate::cluster::consensus::{Consensus, Ledger, Message, Output, Request, TICK};
+use crate::cluster::ring::{ChangeId, MapChange};
 use crate::storage::Storage;
 use crate::supervision::{Context, Reply, Worker};
 

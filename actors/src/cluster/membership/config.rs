@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use clewdb_protocol::{Error, Result, limits};
 
-use super::MAX_REPLICAS;
 use crate::cluster::clock::{SystemTime, TimeSource};
+use crate::cluster::ring::MAX_REPLICAS;
+use crate::cluster::swim;
 
 /// N for a cluster whose founder was not given one.
 pub const DEFAULT_REPLICAS: usize = 3;
@@ -49,11 +50,24 @@ impl Default for Config {
 
 impl Config {
     /// The seeds, less this node itself.
-    pub(in crate::cluster) fn other_seeds(&self) -> impl Iterator<Item = &str> {
+    pub(super) fn other_seeds(&self) -> impl Iterator<Item = &str> {
         self.seeds
             .iter()
             .map(String::as_str)
             .filter(|&seed| Some(seed) != self.advertise.as_deref())
+    }
+
+    pub(in crate::cluster) fn detector(&self) -> swim::Settings {
+        swim::Settings {
+            addr: self.advertise.as_deref().unwrap_or_default().into(),
+            seeds: self.other_seeds().map(Arc::from).collect(),
+            timing: self.timing(),
+        }
+    }
+
+    pub(in crate::cluster) fn timing(&self) -> swim::Timing {
+        let Self { probe_interval, suspicion_timeout, .. } = *self;
+        swim::Timing { probe_interval, suspicion_timeout }
     }
 
     /// Names the first setting that cannot work.

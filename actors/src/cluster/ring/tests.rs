@@ -7,8 +7,7 @@ use clewdb_protocol::{AliasChange, ErrorKind, FieldKind, Result, Schema, SchemaC
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::cluster::ring::consensus::CheckedMap;
-use crate::cluster::ring::{ChangeId, ClusterMap, MapChange, MapChange::*};
+use super::{ChangeId, CheckedMap, ClusterMap, MapChange, MapChange::*};
 
 impl ClusterMap {
     fn make(&mut self, change: MapChange) -> Result<bool> {

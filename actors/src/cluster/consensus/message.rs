@@ -1,47 +1,16 @@
 //! What nodes say to agree on the next map. Any message may be lost, repeated or late.
 
-use std::ops::Deref;
-use std::sync::Arc;
-
-use clewdb_protocol::codec;
 use clewdb_protocol::peer::NodeId;
-use serde::de::Error as _;
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 
 use super::Report;
-use crate::cluster::ring::{ClusterMap, Epoch};
+use crate::cluster::ring::{CheckedMap, Epoch};
 
 /// Orders the attempts to choose one epoch's map. No two attempts have the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Ballot {
     pub round: u64,
     pub node: NodeId,
-}
-
-/// A map as it travels and is stored: in JSON, and checked when it is read.
-#[derive(Clone, Debug, PartialEq)]
-pub struct CheckedMap(pub Arc<ClusterMap>);
-
-impl Deref for CheckedMap {
-    type Target = ClusterMap;
-
-    fn deref(&self) -> &ClusterMap {
-        &self.0
-    }
-}
-
-impl Serialize for CheckedMap {
-    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
-        codec::json::serialize(&self.0, to)
-    }
-}
-
-impl<'de> Deserialize<'de> for CheckedMap {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        let map: Arc<ClusterMap> = codec::json::deserialize(from)?;
-        map.check().map_err(D::Error::custom)?;
-        Ok(Self(map))
-    }
 }
 
 /// A map put forward under a ballot.

@@ -13,19 +13,20 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
-use crate::cluster::ring::{Config, Identity, MapChange, Membership};
+use crate::cluster::membership::{Config, Identity, Membership};
+use crate::cluster::ring::MapChange;
 use crate::cluster::wire;
 use crate::storage::{self, Storage};
 use crate::supervision::Tree;
 use crate::testing::SimulatedDisk;
 use crate::testing::{Endpoint, MemoryNetwork, ShiftedTime};
 
-pub(super) fn soon() -> Instant {
+pub(super) fn deadline() -> Instant {
     Instant::now() + Duration::from_secs(30)
 }
 
 pub(super) async fn eventually(what: &str, holds: impl Fn() -> bool) {
-    let deadline = soon();
+    let deadline = deadline();
     while !holds() {
         assert!(Instant::now() < deadline, "it never came to pass that {what}");
         tokio::time::sleep(Duration::from_millis(5)).await;
@@ -170,7 +171,7 @@ impl Node {
     }
 
     pub(super) async fn make(&self, change: MapChange) -> Result<()> {
-        self.change(change, soon()).await.map(drop)
+        self.change(change, deadline()).await.map(drop)
     }
 
     /// Reports that this node has its data for the ring change that `knower` has heard of.

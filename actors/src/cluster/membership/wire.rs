@@ -6,8 +6,8 @@ use clewdb_protocol::peer::{ClusterId, NodeId};
 use clewdb_protocol::version::{HybridTime, UnixMillis};
 use serde::{Deserialize, Serialize};
 
-use super::Epoch;
-use super::consensus::{CheckedMap, Message};
+use crate::cluster::consensus::Message;
+use crate::cluster::ring::{CheckedMap, Epoch};
 use crate::cluster::swim::Packet;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -47,7 +47,7 @@ pub(super) struct Note {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Body {
+pub(super) enum Body {
     Swim(Packet),
     Map(Message),
 }

@@ -7,15 +7,16 @@ use clewdb_protocol::admin::{Liveness, RingState};
 use clewdb_protocol::version::{HybridTime, Stamp, Version, WriterId};
 use clewdb_protocol::{Durability, ErrorKind};
 
-use super::nodes::{Disk, Node, cluster, config, create, eventually, settled, soon};
-use crate::cluster::ring::{Config, MapChange, recover};
+use super::nodes::{Disk, Node, cluster, config, create, deadline, eventually, settled};
+use crate::cluster::membership::{Config, recover};
+use crate::cluster::ring::MapChange;
 use crate::storage::{self, Condition, Keyspace, Record, Write};
 use crate::testing::MemoryNetwork;
 
 impl Disk {
     async fn write(&self, write: Write) {
         self.storage
-            .write(vec![write], Condition::Always, Durability::Synced, soon())
+            .write(vec![write], Condition::Always, Durability::Synced, deadline())
             .await
             .unwrap();
     }
@@ -117,7 +118,7 @@ async fn a_removed_node_that_returns_is_refused_and_its_name_is_free() {
     eventually("c is gone", || a.sees("c").is_none() && b.sees("c").is_none()).await;
     assert!(a.check_peer(id).is_err());
 
-    // With no peer in reach it starts, and hears as soon as one is.
+    // With no peer in reach it starts, and hears as deadline as one is.
     net.links().isolate(id);
     let c = Node::start(&net, disk, config("c", &[])).await.unwrap();
     net.links().heal();
@@ -180,7 +181,7 @@ async fn a_restored_directory_founds_a_new_cluster_and_cannot_join_the_live_one(
     let a = Node::start(&net, Disk::at(&live).await, config("a", &[])).await.unwrap();
     let _b = Node::fresh(&net, "b", &["a"]).await;
     a.make(create("kept")).await.unwrap();
-    a.disk.storage.backup(&backup, soon()).await.unwrap();
+    a.disk.storage.backup(&backup, deadline()).await.unwrap();
     storage::restore(&backup, &restored).unwrap();
 
     let disk = Disk::at(&restored).await;

@@ -8,7 +8,7 @@ use clewdb_protocol::version::HybridTime;
 use clewdb_protocol::{Durability, Error, ErrorKind, Result};
 use tokio::time::Instant;
 
-use super::consensus::Ledger;
+use crate::cluster::consensus::Ledger;
 use crate::storage::{Condition, Keyspace, Storage, StoreId, Write};
 
 const FORMAT: u8 = 1;

@@ -7,8 +7,9 @@ use std::time::Duration;
 use clewdb_protocol::peer::NodeId;
 use rand::RngExt;
 
-use super::message::{Ballot, CheckedMap, Message, Proposal, Vote};
-use super::{Consensus, RESEND, TICK};
+use super::message::{Ballot, Message, Proposal, Vote};
+use super::{Consensus, RESEND};
+use crate::cluster::ring::CheckedMap;
 
 /// How long an accepted map may stay undecided before its acceptor takes it up. Left alone, it
 /// would take effect with the next change, perhaps days after its caller gave up.
@@ -38,8 +39,8 @@ impl Consensus {
             Some(_) if self.pending.is_empty() && self.ledger.accepted.is_none() => {
                 self.round = None;
             }
-            Some(round) if self.now >= round.resend_at => self.canvass(),
-            None if self.now >= self.next_round_at && (orphaned || self.has_ripe_request()) => {
+            Some(round) if self.now >= round.resend_at => self.request_votes(),
+            None if self.now >= self.next_round_at && (orphaned || self.has_ready_request()) => {
                 self.begin_round();
             }
             _ => {}
@@ -59,11 +60,11 @@ impl Consensus {
 
     fn begin_phase(&mut self, ballot: Ballot, phase: Phase) {
         self.round = Some(Round { ballot, phase, agreed: BTreeSet::new(), resend_at: self.now });
-        self.canvass();
+        self.request_votes();
     }
 
     /// Asks the voters that have not agreed yet.
-    fn canvass(&mut self) {
+    fn request_votes(&mut self) {
         let Some(round) = &mut self.round else { return };
         round.resend_at = self.now + RESEND;
         let vote = match &round.phase {
@@ -119,8 +120,6 @@ impl Consensus {
     fn back_off(&mut self, winner: Ballot) {
         self.round = None;
         self.highest_round = self.highest_round.max(winner.round);
-        self.defeats = (self.defeats + 1).min(5);
-        let longest = TICK * 2u32.pow(self.defeats);
-        self.next_round_at = self.now + longest.mul_f64(self.random.random());
+        self.next_round_at = self.now + self.backoff.pause().mul_f64(self.random.random());
     }
 }

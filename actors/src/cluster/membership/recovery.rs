@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use clewdb_protocol::partition::PARTITIONS;
-use clewdb_protocol::peer::{ClusterId, NodeId};
+use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::{Error, Result};
 use serde::Serialize;
 
-use super::consensus::Ledger;
-use super::{ClusterMap, Epoch, Identity, store};
+use super::{Identity, store};
+use crate::cluster::consensus::Ledger;
 use crate::storage::Storage;
 
 /// What [`recover`] did.
@@ -59,23 +58,4 @@ pub async fn recover(storage: &Storage) -> Result<Recovery> {
 
 pub(super) fn default_name(id: NodeId) -> String {
     format!("node-{:08x}", id.0 >> 32)
-}
-
-impl ClusterMap {
-    /// The first map of a new cluster that keeps this one's collections and revocations. Its epochs go
-    /// on from here, so that nothing saved under an old one is taken for current.
-    pub(super) fn successor(&self, replicas: usize, id: NodeId, name: &str, addr: &str) -> Self {
-        let epoch = Epoch(self.epoch.0 + 1);
-        Self {
-            epoch,
-            ring_epoch: epoch,
-            catalog: self.catalog.clone(),
-            revoked_tokens: self.revoked_tokens.clone(),
-            ..Self::found(ClusterId(rand::random()), replicas, id, name, addr)
-        }
-    }
-
-    pub(super) fn coverage(&self, node: NodeId) -> f64 {
-        self.partitions_of(node).len() as f64 / PARTITIONS as f64
-    }
 }

@@ -9,18 +9,18 @@ use clewdb_protocol::peer::{Class, Network, NodeId, Peer};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::consensus::Report;
+use super::Config;
 use super::wire::{Body, Note, Request};
-use super::{ClusterMap, Config};
 use crate::cluster::clock::Clock;
-use crate::cluster::swim::Roster;
+use crate::cluster::consensus::Report;
+use crate::cluster::ring::{ClusterMap, Roster};
 use crate::cluster::wire::{self, Service};
 
 /// A longer note, which holds a large map, would hold up the probes behind it.
 const GOSSIP_BYTES: usize = 64 << 10;
 
 /// A value with one writer, which can be read without a lock and also waited on.
-pub struct Published<T> {
+pub(super) struct Published<T> {
     latest: ArcSwap<T>,
     watchers: watch::Sender<Arc<T>>,
 }
@@ -30,34 +30,34 @@ impl<T> Published<T> {
         Self { latest: ArcSwap::new(Arc::clone(&value)), watchers: watch::Sender::new(value) }
     }
 
-    pub fn get(&self) -> Arc<T> {
+    pub(super) fn get(&self) -> Arc<T> {
         self.latest.load_full()
     }
 
     /// Cheaper than [`get`](Self::get), for a moment's use.
-    pub fn peek(&self) -> Guard<Arc<T>> {
+    pub(super) fn peek(&self) -> Guard<Arc<T>> {
         self.latest.load()
     }
 
-    pub fn set(&self, value: Arc<T>) {
+    pub(super) fn set(&self, value: Arc<T>) {
         self.latest.store(Arc::clone(&value));
         self.watchers.send_replace(value);
     }
 
-    pub fn subscribe(&self) -> watch::Receiver<Arc<T>> {
+    pub(super) fn subscribe(&self) -> watch::Receiver<Arc<T>> {
         self.watchers.subscribe()
     }
 }
 
-pub struct Shared {
-    pub id: NodeId,
-    pub name: String,
-    pub addr: Arc<str>,
-    pub config: Config,
-    pub clock: Clock,
-    pub network: Arc<dyn Network>,
-    pub maps: Published<ClusterMap>,
-    pub rosters: Published<Roster>,
+pub(super) struct Shared {
+    pub(super) id: NodeId,
+    pub(super) name: String,
+    pub(super) addr: Arc<str>,
+    pub(super) config: Config,
+    pub(super) clock: Clock,
+    pub(super) network: Arc<dyn Network>,
+    pub(super) maps: Published<ClusterMap>,
+    pub(super) rosters: Published<Roster>,
     /// The progress of the ring change. It is locked while a map is published, so that a status
     /// shows the two of one moment.
     pub(super) ring_change: Mutex<Option<RingChange>>,
@@ -66,19 +66,19 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn steady(&self) -> Duration {
+    pub(super) fn steady(&self) -> Duration {
         self.config.time.steady()
     }
 
     /// The latest address of a member.
-    pub fn peer(&self, node: NodeId) -> Option<Peer> {
+    pub(super) fn peer(&self, node: NodeId) -> Option<Peer> {
         if node == self.id {
             return Some(Peer { id: Some(node), addr: Arc::clone(&self.addr) });
         }
         self.rosters.peek().peer(node).cloned().or_else(|| self.maps.peek().peer(node))
     }
 
-    pub fn send(&self, to: &Peer, body: Body) {
+    pub(super) fn send(&self, to: &Peer, body: Body) {
         let map = self.maps.peek();
         let (addr, wall) = (Arc::clone(&self.addr), self.config.time.wall());
         let note = Request::Note(Note { cluster: map.cluster, epoch: map.epoch, addr, wall, body });

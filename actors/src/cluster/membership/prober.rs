@@ -1,4 +1,4 @@
-//! The `swim-prober` actor: a shell around the [`Detector`].
+//! The `swim-prober` actor: it runs the [`Detector`].
 
 use std::sync::Arc;
 
@@ -6,12 +6,13 @@ use clewdb_protocol::Result;
 use clewdb_protocol::admin::Liveness;
 use clewdb_protocol::peer::NodeId;
 
-use super::detector::{Detector, Timing};
-use super::{Packet, Roster};
-use crate::cluster::ring::{Body, Shared};
+use super::Shared;
+use super::wire::Body;
+use crate::cluster::ring::Roster;
+use crate::cluster::swim::{Detector, Packet};
 use crate::supervision::{Context, Worker};
 
-pub enum ProberMessage {
+pub(super) enum ProberMessage {
     Packet { from: NodeId, addr: Arc<str>, packet: Packet },
     MapChanged,
     Tick,
@@ -21,7 +22,7 @@ pub enum ProberMessage {
 ///
 /// A crash loses those beliefs. The next incarnation holds every member alive, and learns better
 /// from its first exchange with a peer and from its own probes.
-pub struct Prober {
+pub(super) struct Prober {
     shared: Arc<Shared>,
     detector: Detector,
     ticking: bool,
@@ -31,7 +32,7 @@ pub struct Prober {
 }
 
 impl Prober {
-    pub fn recover(shared: Arc<Shared>, context: &Context<ProberMessage>) -> Self {
+    pub(super) fn recover(shared: Arc<Shared>, context: &Context<ProberMessage>) -> Self {
         let mut maps = shared.maps.subscribe();
         maps.mark_changed();
         let notifier = context.clone();
@@ -40,7 +41,7 @@ impl Prober {
                 notifier.notify(ProberMessage::MapChanged);
             }
         });
-        let detector = Detector::new(shared.id, &shared.config, rand::random());
+        let detector = Detector::new(shared.id, shared.config.detector(), rand::random());
         let not_alive = metrics::gauge!("clewdb_cluster_unreachable_nodes");
         let verdicts = |to| metrics::counter!("clewdb_cluster_verdicts_total", "liveness" => to);
         let (suspected, declared_dead) = (verdicts("suspect"), verdicts("dead"));
@@ -49,14 +50,15 @@ impl Prober {
 
     fn publish(&self, roster: Roster) {
         let (former, map) = (self.shared.rosters.get(), self.shared.maps.get());
-        for (&node, &(liveness, _)) in &roster.0 {
+        for (node, liveness) in roster.iter() {
             if liveness != former.liveness(node) {
                 tracing::info!(node = ?map.name_of(node), %liveness, "a peer's liveness changed");
                 self.suspected.increment(u64::from(liveness == Liveness::Suspect));
                 self.declared_dead.increment(u64::from(liveness == Liveness::Dead));
             }
         }
-        self.not_alive.set(roster.0.keys().filter(|&&node| !roster.is_alive(node)).count() as f64);
+        self.not_alive
+            .set(roster.iter().filter(|&(node, _)| !roster.is_alive(node)).count() as f64);
         if roster != *former {
             self.shared.rosters.set(Arc::new(roster));
         }
@@ -90,7 +92,7 @@ impl Worker for Prober {
         }
         if !self.ticking && !self.detector.is_idle() {
             self.ticking = true;
-            context.after(Timing::of(&self.shared.config).tick(), ProberMessage::Tick);
+            context.after(self.shared.config.timing().tick(), ProberMessage::Tick);
         }
         Ok(())
     }

@@ -19,14 +19,14 @@ use std::time::Duration;
 
 use clewdb_protocol::Result;
 use clewdb_protocol::admin::{RingChange, RingState};
+use clewdb_protocol::backoff::Backoff;
 use clewdb_protocol::peer::NodeId;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use super::{ChangeId, ClusterMap, Epoch, MapChange};
-use crate::cluster::swim::Roster;
+use super::ring::{ChangeId, CheckedMap, ClusterMap, Epoch, MapChange, Roster};
 pub use ledger::Ledger;
-pub use message::{CheckedMap, Message, Vote};
+pub use message::{Message, Vote};
 pub use progress::Report;
 use progress::Reports;
 use proposer::Round;
@@ -59,7 +59,8 @@ pub struct Consensus {
     round: Option<Round>,
     /// The highest round seen in any epoch, so that one busy proposer cannot starve the others.
     highest_round: u64,
-    defeats: u32,
+    /// The longest wait after the next ballot that is outbid.
+    backoff: Backoff,
     next_round_at: Duration,
     /// The epochs that peers have acknowledged.
     acknowledged: BTreeMap<NodeId, Epoch>,
@@ -82,7 +83,7 @@ impl Consensus {
             applied: Vec::new(),
             round: None,
             highest_round: 0,
-            defeats: 0,
+            backoff: Backoff::new(TICK * 2, TICK * 32),
             next_round_at: Duration::ZERO,
             acknowledged: BTreeMap::new(),
             next_ask_at: Duration::ZERO,
@@ -218,7 +219,8 @@ impl Consensus {
         self.acknowledged.retain(|node, _| map.members.contains_key(node));
         self.ledger = Ledger::new(map.0);
         self.output.save = Some(self.ledger.clone());
-        (self.round, self.complete_at, self.defeats) = (None, None, 0);
+        (self.round, self.complete_at) = (None, None);
+        self.backoff.reset();
         self.next_round_at = self.now;
         self.settle_requests();
     }

@@ -10,12 +10,12 @@ use clewdb_protocol::admin::{Liveness, RingState};
 use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::{Error, Result};
 
-use super::message::{CheckedMap, Message};
+use super::message::Message;
 use super::{Consensus, RESEND};
-use crate::cluster::ring::{ChangeId, ClusterMap, Epoch, MapChange};
+use crate::cluster::ring::{ChangeId, CheckedMap, ClusterMap, Epoch, MapChange};
 
-/// How long a change waits for news: of a majority that is held dead, or that its data has moved.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// How long a change waits before it fails because a majority is dead or its data has not moved.
+const GRACE: Duration = Duration::from_secs(2);
 /// How long an applied change waits for members that are held alive and do not acknowledge it.
 const SPREAD_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -33,7 +33,7 @@ pub struct Request {
 pub(super) struct Pending {
     pub(super) request: Request,
     pub(super) predates_round: bool,
-    patient_until: Duration,
+    grace_until: Duration,
     /// A voter may have accepted a map with this change, for the epoch now being decided.
     offered: bool,
 }
@@ -49,27 +49,27 @@ pub(super) struct Applied {
 
 impl Consensus {
     pub(super) fn enqueue(&mut self, request: Request) {
-        let (offered, patient_until) = (request.repeated, self.now + PATIENCE);
-        let pending = Pending { request, predates_round: false, patient_until, offered };
+        let (offered, grace_until) = (request.repeated, self.now + GRACE);
+        let pending = Pending { request, predates_round: false, grace_until, offered };
         if !self.settle(&pending.request) {
             self.pending.push(pending);
         }
     }
 
     /// Whether any change is ready to be judged.
-    pub(super) fn has_ripe_request(&self) -> bool {
-        self.pending.iter().any(|pending| self.is_ripe(pending))
+    pub(super) fn has_ready_request(&self) -> bool {
+        self.pending.iter().any(|pending| self.is_ready(pending))
     }
 
-    fn is_ripe(&self, pending: &Pending) -> bool {
-        self.now >= pending.patient_until
+    fn is_ready(&self, pending: &Pending) -> bool {
+        self.now >= pending.grace_until
             || self.reports.holding_up(&pending.request.change, self.map()).is_none()
     }
 
     /// Answers the changes that are refused or make no difference, up to the first that makes a map.
     pub(super) fn draft_next_map(&mut self) -> Option<CheckedMap> {
         while let Some(index) =
-            self.pending.iter().position(|p| p.predates_round && self.is_ripe(p))
+            self.pending.iter().position(|p| p.predates_round && self.is_ready(p))
         {
             match self.judge(&self.pending[index].request).transpose() {
                 Some(Ok(map)) => {
@@ -175,9 +175,10 @@ impl Consensus {
         let voters = map.voters().count();
         let dead = map.voters().filter(|&node| self.roster.liveness(node) == Liveness::Dead);
         let dead: Vec<_> = dead.map(|node| map.name_of(node)).collect();
-        let hopeless = 2 * dead.len() >= voters;
+        let majority_is_dead = 2 * dead.len() >= voters;
         let is_over = |pending: &mut Pending| {
-            self.now >= pending.request.deadline || (hopeless && self.now >= pending.patient_until)
+            self.now >= pending.request.deadline
+                || (majority_is_dead && self.now >= pending.grace_until)
         };
         for pending in self.pending.extract_if(.., is_over) {
             let cause = format!(

@@ -1,4 +1,4 @@
-//! What the prober publishes: who answers, and where.
+//! Which peers answer, and at what address.
 
 use std::collections::BTreeMap;
 
@@ -7,7 +7,7 @@ use clewdb_protocol::peer::{NodeId, Peer};
 
 /// The liveness and the latest address of each peer, as this node believes them to be.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Roster(pub(super) BTreeMap<NodeId, (Liveness, Peer)>);
+pub struct Roster(BTreeMap<NodeId, (Liveness, Peer)>);
 
 impl Roster {
     /// A node that nothing is known against is alive.
@@ -21,5 +21,16 @@ impl Roster {
 
     pub fn peer(&self, node: NodeId) -> Option<&Peer> {
         self.0.get(&node).map(|(_, peer)| peer)
+    }
+
+    /// Every peer, with its liveness.
+    pub fn iter(&self) -> impl Iterator<Item = (NodeId, Liveness)> {
+        self.0.iter().map(|(&node, &(liveness, _))| (node, liveness))
+    }
+}
+
+impl FromIterator<(NodeId, (Liveness, Peer))> for Roster {
+    fn from_iter<I: IntoIterator<Item = (NodeId, (Liveness, Peer))>>(peers: I) -> Self {
+        Self(peers.into_iter().collect())
     }
 }

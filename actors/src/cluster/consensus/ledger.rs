@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::message::{Ballot, CheckedMap, Proposal, Vote};
-use crate::cluster::ring::ClusterMap;
+use super::message::{Ballot, Proposal, Vote};
+use crate::cluster::ring::{CheckedMap, ClusterMap};
 
-/// The latest map known to be chosen, and this node's word on the next.
+/// The latest map known to be chosen, and what this node has promised and accepted for the next.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Ledger {

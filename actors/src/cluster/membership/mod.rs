@@ -1,6 +1,20 @@
-//! The rest of the node's way to the cluster map, the peers' liveness and the clock.
+//! A node's membership of its cluster: the cluster map, the peers' liveness and the clock.
 //!
-//! Reads take no lock and pass through no mailbox, so they go on while either actor restarts.
+//! The `ring-owner` actor runs the consensus and the `swim-prober` runs the failure detector. A node
+//! publishes a map only once it is on disk, so it never goes back to an earlier one. Reads take no
+//! lock and pass through no mailbox, so they go on while either actor restarts.
+
+mod bootstrap;
+mod config;
+mod identity;
+mod owner;
+mod prober;
+mod recovery;
+mod shared;
+mod store;
+#[cfg(test)]
+mod tests;
+mod wire;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,16 +28,19 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
-use super::bootstrap::{Bootstrap, Start};
-use super::consensus::{self, CheckedMap, Report};
-use super::owner::{Owner, OwnerMessage};
-use super::shared::Published;
-use super::wire::{Body, Hello, Note, Request, Welcome};
-use super::{ChangeId, ClusterMap, Config, Epoch, Identity, MapChange, Shared, store};
-use crate::cluster::clock::Clock;
-use crate::cluster::swim::{Prober, ProberMessage};
+use super::clock::Clock;
+use super::consensus::{self, Report};
+use super::ring::{ChangeId, CheckedMap, ClusterMap, Epoch, MapChange};
 use crate::storage::Storage;
 use crate::supervision::{CallError, Capacity, Handle, Supervisor};
+use bootstrap::{Bootstrap, Start};
+pub use config::{Config, DEFAULT_REPLICAS};
+pub use identity::Identity;
+use owner::{Owner, OwnerMessage};
+use prober::{Prober, ProberMessage};
+pub use recovery::{Recovery, recover};
+use shared::{Published, Shared};
+use wire::{Body, Hello, Note, Request, Welcome};
 
 /// How long a node that is behind waits for a map before it asks again.
 const CATCH_UP_PAUSE: Duration = Duration::from_millis(100);
