@@ -7,8 +7,9 @@ use std::hint::black_box;
 
 use bytes::Bytes;
 use clewdb_actors::search::kernels::{CENTROIDS, Kernels, SUBSPACE, Term};
+use clewdb_protocol::peer::ProtocolVersion;
 use clewdb_protocol::request::Request;
-use clewdb_protocol::{Mutation, codec};
+use clewdb_protocol::{Mutation, wire};
 use criterion::Criterion;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -39,14 +40,15 @@ fn messages(criterion: &mut Criterion, random: &mut StdRng) {
     let mut bytes = |length| (0..length).map(|_| random.random::<u8>()).collect::<Bytes>();
     let mutations = vec![Mutation { key: bytes(16), value: Some(bytes(100)), ttl: None }];
     let request = Request::Write { mutations, atomic: false };
-    let encoded = codec::encode(&request).unwrap();
-    assert_eq!(codec::decode::<Request>(&encoded).unwrap(), request);
+    let version = ProtocolVersion::NEWEST;
+    let encoded = wire::encode(version, &request).unwrap();
+    assert_eq!(wire::decode::<Request>(version, &encoded).unwrap(), request);
 
     criterion.bench_function("wire/encode a put", |bencher| {
-        bencher.iter(|| codec::encode(black_box(&request)).unwrap());
+        bencher.iter(|| wire::encode(version, black_box(&request)).unwrap());
     });
     criterion.bench_function("wire/decode a put", |bencher| {
-        bencher.iter(|| codec::decode::<Request>(black_box(&encoded)).unwrap());
+        bencher.iter(|| wire::decode::<Request>(version, black_box(&encoded)).unwrap());
     });
 }
 

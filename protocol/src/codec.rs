@@ -1,12 +1,14 @@
 //! The wire encoding, and the only caller of bincode.
 //!
 //! bincode is not self-describing: a released message never changes shape, and an enum only gains
-//! variants at its end. Types that must gain fields, and recursive ones, travel as [`json`].
+//! variants at its end. So API types are encoded through their forms in [`wire`](crate::wire). Reports
+//! that may gain fields, and recursive types, travel as [`json`].
 
 use std::fmt;
 use std::marker::PhantomData;
 
 use bincode::config::{self, Config};
+use bincode::error::EncodeError;
 use bytes::Bytes;
 use serde::de::value::SeqAccessDeserializer;
 use serde::de::{DeserializeOwned, Error as _, SeqAccess, Visitor};
@@ -20,14 +22,23 @@ pub const MESSAGE_BYTES: usize = limits::REQUEST_BYTES + (16 << 20);
 // bincode charges an integer its full width against the limit, however few bytes it took.
 const DECODE_BUDGET: usize = 2 * MESSAGE_BYTES;
 
+/// Starts the message of a serializer's error that means `Unsupported`. serde's errors carry only text.
+pub(crate) const PEER_TOO_OLD: &str = "it speaks protocol version";
+
 fn config() -> impl Config {
     config::standard().with_limit::<DECODE_BUDGET>()
 }
 
 /// Appends the encoding of `message` to `out`.
 pub fn encode_into<T: Serialize + ?Sized>(message: &T, out: &mut Vec<u8>) -> Result<()> {
-    let written = bincode::serde::encode_into_std_write(message, out, config())
-        .map_err(|cause| Error::invalid(format!("cannot encode a message: {cause}")))?;
+    let written = bincode::serde::encode_into_std_write(message, out, config()).map_err(
+        |cause| match cause {
+            EncodeError::OtherString(why) if why.starts_with(PEER_TOO_OLD) => {
+                Error::unsupported(why)
+            }
+            cause => Error::invalid(format!("cannot encode a message: {cause}")),
+        },
+    )?;
     limits::check_bytes("the encoded message", written, MESSAGE_BYTES)
 }
 
@@ -103,19 +114,5 @@ pub mod json {
         limits::check_bytes("a payload or filter", text.len(), limits::VALUE_BYTES)
             .map_err(D::Error::custom)?;
         serde_json::from_str(text).map_err(D::Error::custom)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::request::Request;
-
-    #[test]
-    fn a_list_past_the_limit_is_refused_while_decoding() {
-        let keys = vec![Bytes::new(); limits::REQUEST_ITEMS + 1];
-        let bytes = encode(&Request::GetMany { keys, snapshot: None }).unwrap();
-        let error = decode::<Request>(&bytes).unwrap_err();
-        assert!(error.message().contains("over the limit of 1048576"), "{error}");
     }
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// What went wrong, in terms of what to do about it.
-// The order of the variants is part of the wire format: append only.
+// The order of the variants is part of the serde form that programs may have stored: append only.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum ErrorKind {
@@ -39,8 +39,8 @@ pub enum ErrorKind {
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
-    kind: ErrorKind,
-    message: Box<str>,
+    pub(crate) kind: ErrorKind,
+    pub(crate) message: Box<str>,
 }
 
 macro_rules! constructors {

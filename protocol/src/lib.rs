@@ -31,6 +31,8 @@ pub mod trust;
 pub mod validation;
 #[doc(hidden)]
 pub mod version;
+#[doc(hidden)]
+pub mod wire;
 
 pub use bytes::Bytes;
 #[cfg(any(test, feature = "testing"))]

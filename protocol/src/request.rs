@@ -1,6 +1,6 @@
-//! Every operation and its reply, as the embedded node and the wire carry them.
+//! Every operation and its reply, as the API hands them to a client or to the embedded node.
 //!
-//! A released variant never changes shape or position: append a new one.
+//! These types may change freely. [`wire`](crate::wire) has their forms in each protocol version.
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use crate::admin::{AdminRequest, Role};
 use crate::version::Stamp;
 use crate::{
     AliasChange, CollectionInfo, Consistency, DocId, Document, Durability, Entry, Error, Filter,
-    Hit, Mutation, Patch, Query, Range, Result, Schema, SchemaChange, Selector, codec, limits,
+    Hit, Mutation, Patch, Query, Range, Result, Schema, SchemaChange, Selector, limits,
 };
 
 /// How long a request may take unless the caller says otherwise.
@@ -24,7 +24,7 @@ pub const PAGE_BYTES: usize = 1 << 20;
 pub const PAGE_ITEMS: usize = 4096;
 
 /// The caller's choices for one request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Options {
     /// `None` takes the coordinator's configured R or W.
     pub consistency: Option<Consistency>,
@@ -46,7 +46,7 @@ impl Default for Options {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct SnapshotId(pub u64);
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Request {
     /// Answered by [`Response::Value`].
     Get {
@@ -55,13 +55,11 @@ pub enum Request {
     },
     /// Answered by [`Response::Values`].
     GetMany {
-        #[serde(deserialize_with = "codec::items")]
         keys: Vec<Bytes>,
         snapshot: Option<SnapshotId>,
     },
     /// Atomic per key, or as a whole if `atomic`, which only a lone node offers.
     Write {
-        #[serde(deserialize_with = "codec::items")]
         mutations: Vec<Mutation>,
         atomic: bool,
     },
@@ -79,72 +77,68 @@ pub enum Request {
     /// Applies `mutations` unless one of their keys, or of `reads`, changed after `snapshot`.
     Commit {
         snapshot: SnapshotId,
-        #[serde(deserialize_with = "codec::items")]
         reads: Vec<Bytes>,
-        #[serde(deserialize_with = "codec::items")]
         mutations: Vec<Mutation>,
     },
     /// Answered by [`Response::Collections`], without counts.
     ListCollections,
-    ChangeAliases(#[serde(deserialize_with = "codec::items")] Vec<AliasChange>),
+    ChangeAliases(Vec<AliasChange>),
     /// An operation on the collection that has this name or alias.
     Collection(String, CollectionRequest),
     /// Answered by [`Response::Json`].
-    Admin(#[serde(with = "codec::json")] AdminRequest),
+    Admin(AdminRequest),
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum CollectionRequest {
-    Create(#[serde(with = "codec::json")] Schema),
+    Create(Schema),
     Drop,
-    Alter(#[serde(with = "codec::json")] SchemaChange),
+    Alter(SchemaChange),
     /// Answered by [`Response::Collections`], with the counts if asked.
     Describe {
         counts: bool,
     },
-    Upsert(#[serde(deserialize_with = "codec::items")] Vec<Document>),
+    Upsert(Vec<Document>),
     /// Answered by [`Response::Documents`].
     Get {
-        #[serde(deserialize_with = "codec::items")]
         ids: Vec<DocId>,
         with_vectors: bool,
     },
     Delete(Selector),
     Update(Selector, Patch),
     /// Answered by [`Response::Count`].
-    Count(#[serde(with = "codec::json")] Option<Filter>),
+    Count(Option<Filter>),
     /// Documents in id order, starting at `from`. Answered by [`Response::DocumentPage`].
     Browse {
         from: Option<DocId>,
-        #[serde(with = "codec::json")]
         filter: Option<Filter>,
         limit: usize,
         with_vectors: bool,
     },
     /// Answered by [`Response::Hits`].
-    Search(#[serde(deserialize_with = "codec::items")] Vec<Query>),
+    Search(Vec<Query>),
     /// The changes that the indexes have yet to absorb. Answered by [`Response::Count`].
     Backlog,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Response {
     Done,
     Value(Option<Bytes>),
     Values(Vec<Option<Bytes>>),
     Page(Page),
     Snapshot(SnapshotId),
-    Collections(#[serde(with = "codec::json")] Vec<CollectionInfo>),
+    Collections(Vec<CollectionInfo>),
     Documents(Vec<Option<Document>>),
     /// A page, which may be short or empty, and the id at which the next one starts.
     DocumentPage(Vec<Document>, Option<DocId>),
     Count(u64),
     Hits(Vec<Vec<Hit>>),
-    Json(#[serde(with = "codec::json")] serde_json::Value),
+    Json(serde_json::Value),
 }
 
 /// Part of a scan. It may be short or empty and still not be the last.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Page {
     pub entries: Vec<Entry>,
     /// The last key examined, unless the scan is complete.

@@ -10,14 +10,16 @@ use tokio_util::task::TaskTracker;
 
 #[cfg(any(test, feature = "testing"))]
 use super::connector::{Channel, Connector};
-use crate::Result;
 use crate::net::dial::{DIAL_TIMEOUT, dial};
+use crate::net::greeting::{Caller, Hello, Welcome};
 use crate::net::link::{CallError, Link, NoService, OnSilence};
-use crate::net::message::{self, Caller, Hello, NodeMessage, Topology, Welcome};
 use crate::net::quic;
 use crate::peer::{Class, ClusterId, ProtocolVersion};
+use crate::request::Request;
 use crate::trust::Token;
 use crate::trust::tls::Dialer;
+use crate::wire::{self, Header, NodeMessage, Topology};
+use crate::{ErrorKind, Result};
 
 /// How a client reaches nodes.
 pub(super) enum Route {
@@ -33,7 +35,6 @@ pub(super) struct QuicRoute {
 
 pub(super) struct Connection {
     pub(super) addr: Arc<str>,
-    #[expect(dead_code, reason = "both versions have the same client messages")]
     version: ProtocolVersion,
     carrier: Carrier,
 }
@@ -93,13 +94,21 @@ impl QuicRoute {
         let hello = Hello::new(cluster, Caller::Client { token: token.reveal() });
         // No renewal: many clients that dial a busy node would multiply its handshakes.
         let (connection, welcome) = dial(addr, &hello, DIAL_TIMEOUT, connect).await?;
-        let link = Link::outbound(connection);
+        let link = Link::outbound(connection, welcome.version);
         tokio::spawn(link.run(NoService, &TaskTracker::new()));
         Ok((link, welcome))
     }
 }
 
 impl Connection {
+    /// Puts a request into this connection's protocol version, or says which node is too old for it.
+    pub(super) fn encode(&self, header: &Header, request: &Request) -> Result<Bytes> {
+        wire::encode_request(self.version, header, request).map_err(|error| match error.kind() {
+            ErrorKind::Unsupported => error.about(format_args!("the node at {}", self.addr)),
+            _ => error,
+        })
+    }
+
     pub(super) async fn ask(
         &self,
         class: Class,
@@ -116,8 +125,11 @@ impl Connection {
             Carrier::Simulated(channel) => channel.call(body, deadline, on_silence).await,
         };
         let lost = |why: &str| CallError::Lost(format!("{}: {why}", self.addr));
+        let version = self.version;
         match reply {
-            Ok(reply) => message::decode(reply).await.map_err(|error| lost(error.message())),
+            Ok(reply) => wire::decode_any_size(reply, move |reply| wire::decode(version, reply))
+                .await
+                .map_err(|error| lost(error.message())),
             Err(CallError::Lost(why)) => Err(lost(&why)),
             Err(failed) => Err(failed),
         }

@@ -18,10 +18,10 @@ use tokio::time::{Instant, sleep};
 use super::clock::Clock;
 use super::connection::{Connection, Opened, Route};
 use crate::net::link::OnSilence;
-use crate::net::message::{ClientMessage, NodeMessage, Topology};
 use crate::peer::{Class, ClusterId};
 use crate::version::WriterId;
-use crate::{Error, Result, codec};
+use crate::wire::{self, NodeMessage, Topology};
+use crate::{Error, Result};
 
 /// An address's head start over the next, and the time within which all have been tried.
 const HEAD_START: Duration = Duration::from_millis(200);
@@ -216,7 +216,7 @@ impl State {
 
 /// Keeps the nodes and the time fresh, and lets go of connections that are no longer used.
 async fn refresh(pool: Weak<Pool>) {
-    let Ok(question) = codec::encode(&ClientMessage::<()>::Topology) else { return };
+    let Ok(question) = wire::encode_topology_request() else { return };
     loop {
         sleep(REFRESH).await;
         let Some(pool) = pool.upgrade().filter(|pool| !pool.state.lock().closed) else { return };

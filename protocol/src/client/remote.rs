@@ -15,13 +15,13 @@ use super::connection::Connection;
 use super::pool::{Pool, Target};
 use crate::backoff::Backoff;
 use crate::net::link::{CallError, OnSilence};
-use crate::net::message::{ClientMessage, NodeMessage};
 use crate::peer::Class;
 use crate::request::{
     CollectionRequest, MAX_TIMEOUT, Options, Page, Request, Response, SnapshotId,
 };
 use crate::version::HybridTime;
-use crate::{Backend, Bytes, Error, ErrorKind, Result, codec};
+use crate::wire::{Header, NodeMessage};
+use crate::{Backend, Error, ErrorKind, Result};
 
 /// How long a request is repeated after its first failure, unless the node is only overloaded.
 const PATIENCE: Duration = Duration::from_millis(2_500);
@@ -111,7 +111,9 @@ impl Remote {
         let movable = !lone && exchange.pinned.is_none() && exchange.target == Target::Any;
         let repeatable = exchange.pinned.is_none() && exchange.is_repeatable();
         let on_silence = if repeatable { OnSilence::GiveUp } else { OnSilence::Wait };
-        let body = encode(&exchange.request, exchange.options, after)?;
+        let Options { consistency, durability, stamp, timeout: _ } = exchange.options;
+        let body = connection
+            .encode(&Header { consistency, durability, stamp, after }, &exchange.request)?;
         let class = class_of(&exchange.request);
         let error = match connection.ask(class, body, exchange.deadline, on_silence).await {
             Ok(NodeMessage::Read(response)) => return Ok(self.adopt_snapshot(response, connection)),
@@ -182,7 +184,7 @@ impl Backend for Remote {
     fn release(&self, snapshot: SnapshotId) {
         let Some((connection, id)) = self.snapshots.lock().open.remove(&snapshot) else { return };
         let request = Request::ReleaseSnapshot(id);
-        if let Ok(body) = encode(&request, Options::default(), HybridTime::default()) {
+        if let Ok(body) = connection.encode(&Header::default(), &request) {
             connection.notify(Class::Quorum, body);
         }
     }
@@ -224,11 +226,6 @@ impl Exchange {
             _ => error,
         })
     }
-}
-
-fn encode(request: &Request, options: Options, after: HybridTime) -> Result<Bytes> {
-    let Options { consistency, durability, stamp, .. } = options;
-    codec::encode(&ClientMessage::Request { consistency, durability, stamp, after, request })
 }
 
 fn snapshot_of(request: &mut Request) -> Option<&mut SnapshotId> {

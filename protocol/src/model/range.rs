@@ -14,8 +14,8 @@ use serde::{Deserialize, Serialize};
 /// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Range {
-    start: Bytes,
-    end: Option<Bytes>,
+    pub(crate) start: Bytes,
+    pub(crate) end: Option<Bytes>,
 }
 
 impl Range {

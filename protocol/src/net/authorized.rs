@@ -65,7 +65,7 @@ impl AuthorizedSession {
             (self.transport.clone(), Arc::clone(self.session.service()), self.grant);
         let all = Arc::clone(&transport.0.client_budget);
         let budget = Budget::new(transport.0.config.in_flight_bytes / SHARE, Some(all));
-        let link = Link::new(connection, |_| Arc::clone(&budget));
+        let link = Link::new(connection, self.session.version(), |_| Arc::clone(&budget));
         let check = || transport.0.keys.check(&grant, Role::Read, |id| service.is_revoked(id));
         link.run_while(self, &transport.0.tracker, (stop, Ending::Shutdown), check).await;
     }

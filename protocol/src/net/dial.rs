@@ -8,7 +8,7 @@ use futures_util::stream::FuturesUnordered;
 use quinn::{Connecting, Connection, ConnectionError};
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
-use super::message::{self, Caller, Hello, WELCOME_BYTES, Welcome};
+use super::greeting::{self, Caller, Hello, Refusal, WELCOME_BYTES, Welcome};
 use crate::{Error, Result};
 
 /// How long an address may stay silent before it counts as unreachable.
@@ -82,7 +82,7 @@ pub(crate) async fn dial(
         Ok(Ok(Ok(Welcome { version, .. }))) => Err(Error::unsupported(format!(
             "the node at {addr} chose protocol version {version}, which was not offered"
         ))),
-        Ok(Ok(Err(refusal))) => Err(refusal.about(format_args!("refused by {addr}"))),
+        Ok(Ok(Err(Refusal(refusal)))) => Err(refusal.about(format_args!("refused by {addr}"))),
         Ok(Err(error)) => Err(match connection.close_reason() {
             Some(cause) => explain(addr, hello, &cause),
             None => unreachable(error.message()),
@@ -91,11 +91,11 @@ pub(crate) async fn dial(
     }
 }
 
-async fn greet(connection: &Connection, hello: &Hello) -> Result<Result<Welcome>> {
+async fn greet(connection: &Connection, hello: &Hello) -> Result<Result<Welcome, Refusal>> {
     let stream = connection.open_bi().await;
     let (mut send, mut receive) = stream.map_err(|cause| Error::unavailable(cause.to_string()))?;
-    message::send_greeting(&mut send, hello).await;
-    message::read_greeting(&mut receive, WELCOME_BYTES).await
+    greeting::send(&mut send, hello).await;
+    greeting::read(&mut receive, WELCOME_BYTES).await
 }
 
 fn explain(addr: &str, hello: &Hello, cause: &ConnectionError) -> Error {

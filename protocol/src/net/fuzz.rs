@@ -4,8 +4,9 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 
 use super::frame::{FrameReader, Header};
-use super::message::{ClientMessage, Hello, NodeMessage, Welcome};
-use crate::request::Request;
+use super::greeting::{Hello, Refusal, Welcome};
+use crate::peer::ProtocolVersion;
+use crate::wire::{self, ClientMessage, NodeMessage};
 use crate::{Error, Result, codec};
 
 /// Puts `bytes` through everything that reads from the network: as a lane, as a stream with one
@@ -15,15 +16,25 @@ pub fn frames(bytes: &[u8]) {
     _ = (stream.preface().now_or_never(), stream.large_header().now_or_never());
     let bodies = read_lane(bytes).unwrap_or_default().into_iter().map(|(_, body)| body);
     for body in bodies.chain([Bytes::copy_from_slice(bytes)]) {
-        if let Ok(ClientMessage::<Request>::Request { request, .. }) = codec::decode(&body)
-            && request.validate().is_ok()
-        {
-            let again: Result<Request> = codec::encode(&request).and_then(|it| codec::decode(&it));
-            assert_eq!(again.map(|again| again.role()), Ok(request.role()));
-        }
-        _ = (codec::decode::<NodeMessage>(&body), codec::decode::<Error>(&body));
-        _ = (codec::decode::<Hello>(&body), codec::decode::<Result<Welcome>>(&body));
+        message(ProtocolVersion::V1, &body);
+        message(ProtocolVersion::V2, &body);
+        _ = (codec::decode::<Hello>(&body), codec::decode::<Result<Welcome, Refusal>>(&body));
     }
+}
+
+fn message(version: ProtocolVersion, body: &[u8]) {
+    let key = wire::key_of_get(version, body);
+    let decoded = wire::decode_client_message(version, body);
+    // The short cut for gets must accept nothing that the full decoder refuses.
+    assert!(key.is_none() || decoded.is_ok());
+    if let Ok(ClientMessage::Request(header, request)) = decoded
+        && request.validate().is_ok()
+    {
+        let again = wire::encode_request(version, &header, &request)
+            .and_then(|again| wire::decode_client_message(version, &again));
+        assert!(matches!(again, Ok(ClientMessage::Request(_, it)) if it.role() == request.role()));
+    }
+    _ = (wire::decode::<NodeMessage>(version, body), wire::decode::<Error>(version, body));
 }
 
 /// Every kind of frame, and its body alone, which can grow without a length to put right.
@@ -31,7 +42,9 @@ pub fn frame_seeds() -> Vec<Vec<u8>> {
     let frames = ["request", "reply", "failure"].map(recorded).concat();
     let bodies = read_lane(&frames.concat()).expect("the recorded frames are sound");
     let bodies = bodies.into_iter().map(|(_, body)| body.to_vec()).collect();
-    [frames, bodies, recorded("hello"), recorded("welcome")].concat()
+    let golden = |name| hex_lines(include_str!("../wire/tests/golden-v1.hex"), name);
+    [frames, bodies, golden("request"), golden("read"), recorded("hello"), recorded("welcome")]
+        .concat()
 }
 
 pub(super) fn read_lane(bytes: &[u8]) -> Result<Vec<(Header, Bytes)>> {
@@ -44,8 +57,12 @@ pub(super) fn read_lane(bytes: &[u8]) -> Result<Vec<(Header, Bytes)>> {
 
 /// What protocol version 1 put on the wire under `name`.
 pub(super) fn recorded(name: &str) -> Vec<Vec<u8>> {
+    hex_lines(include_str!("tests/recorded-v1.hex"), name)
+}
+
+/// The bytes on each line of `file` that starts with `name`.
+pub(crate) fn hex_lines(file: &str, name: &str) -> Vec<Vec<u8>> {
     let byte = |hex: &str, at| u8::from_str_radix(&hex[at..at + 2], 16).expect("two hex digits");
-    let lines = include_str!("tests/recorded-v1.hex").lines();
-    let lines = lines.filter_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
+    let lines = file.lines().filter_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
     lines.map(|hex| (0..hex.len()).step_by(2).map(|at| byte(hex, at)).collect()).collect()
 }

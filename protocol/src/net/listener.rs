@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::authorized::AuthorizedSession;
 use super::dial::GREETING_TIMEOUT;
-use super::message::{self, Caller, HELLO_BYTES, Hello, Welcome};
+use super::greeting::{self, Caller, HELLO_BYTES, Hello, Refusal, Welcome};
 use super::peers::Introduction;
 use super::quic::{self, Tasks};
 use super::{Service, Transport};
@@ -79,8 +79,8 @@ impl Transport {
 impl Listener {
     async fn receive(self, connecting: Connecting, slot: OwnedSemaphorePermit) {
         let from = connecting.remote_address();
-        let greeting = timeout(GREETING_TIMEOUT, self.greet(connecting));
-        let greeted = self.stop.run_until_cancelled(greeting).await;
+        let handshake = timeout(GREETING_TIMEOUT, self.greet(connecting));
+        let greeted = self.stop.run_until_cancelled(handshake).await;
         drop(slot);
         match greeted {
             Some(Ok(Ok((connection, Guest::Client(session))))) => {
@@ -100,14 +100,14 @@ impl Listener {
         let lost = |cause: quinn::ConnectionError| Error::unavailable(cause.to_string());
         let connection = connecting.await.map_err(lost)?;
         let (mut send, mut receive) = connection.accept_bi().await.map_err(lost)?;
-        let hello = message::read_greeting(&mut receive, HELLO_BYTES).await;
+        let hello = greeting::read(&mut receive, HELLO_BYTES).await;
         match hello.and_then(|hello| self.admit(&connection, hello)) {
             Ok((welcome, guest)) => {
-                message::send_greeting(&mut send, &Ok::<_, Error>(welcome)).await;
+                greeting::send(&mut send, &Ok::<_, Refusal>(welcome)).await;
                 Ok((connection, guest))
             }
             Err(refusal) => {
-                message::send_greeting(&mut send, &Err::<Welcome, _>(&refusal)).await;
+                greeting::send(&mut send, &Err::<Welcome, _>(Refusal(refusal.clone()))).await;
                 _ = timeout(REFUSAL_TIME, connection.closed()).await;
                 Err(refusal)
             }
@@ -154,7 +154,7 @@ impl Listener {
                 )
             }
         };
-        message::check_cluster(cluster, hello.cluster)?;
+        greeting::check_cluster(cluster, hello.cluster)?;
         Ok((Welcome { version, cluster, from: own, topology }, guest))
     }
 }

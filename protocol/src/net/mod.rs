@@ -10,9 +10,9 @@ pub(crate) mod dial;
 mod frame;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+pub(crate) mod greeting;
 pub(crate) mod link;
 mod listener;
-pub(crate) mod message;
 mod peers;
 pub(crate) mod quic;
 mod rotation;
@@ -23,7 +23,7 @@ mod tests;
 mod transport;
 
 pub use config::Config;
-pub use message::Greeting;
+pub use greeting::Greeting;
 pub use service::{Service, SessionId};
 pub use session::Session;
 pub use transport::Transport;

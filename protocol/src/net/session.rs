@@ -9,13 +9,13 @@ use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::link::Answer;
-use super::message::{self, ClientMessage, NodeMessage, Topology};
 use super::{Greeting, Service, SessionId};
 use crate::admin::Role;
 use crate::peer::ProtocolVersion;
-use crate::request::{Options, Request, Response};
+use crate::request::{Options, Response};
 use crate::version::HybridTime;
-use crate::{Result, codec, limits};
+use crate::wire::{self, ClientMessage, Header, NodeMessage, Topology};
+use crate::{Error, ErrorKind, Result, limits};
 
 /// The most by which a request ends before the client's deadline, so that its error arrives.
 const RETURN_TIME: Duration = Duration::from_millis(250);
@@ -43,10 +43,17 @@ impl Session {
     /// Answers one message of a client that holds every role, by the same paths as over QUIC.
     #[cfg(any(test, feature = "testing"))]
     pub async fn answer(&self, body: Bytes, deadline: Instant) -> Result<Bytes> {
-        match self.respond_at_once(&body, |_| Ok(())) {
-            Some(answer) => answer.result,
-            None => self.respond(body, deadline, |_| Ok(())).await.result,
-        }
+        let answer = match self.respond_at_once(&body, |_| Ok(())) {
+            Some(answer) => answer,
+            None => self.respond(body, deadline, |_| Ok(())).await,
+        };
+        answer.result.or_else(|error| {
+            Err(wire::decode::<Error>(self.version, &wire::encode_failure(self.version, &error))?)
+        })
+    }
+
+    pub(super) fn version(&self) -> ProtocolVersion {
+        self.version
     }
 
     pub(super) fn service(&self) -> &Arc<dyn Service> {
@@ -60,13 +67,9 @@ impl Session {
         deadline: Instant,
         authorize: impl FnOnce(Role) -> Result<()>,
     ) -> Answer {
-        match self.perform(body, deadline, authorize).await {
-            Ok(reply) => {
-                let expendable = matches!(reply, NodeMessage::Read(_));
-                Answer { result: codec::encode(&reply), expendable }
-            }
-            Err(error) => error.into(),
-        }
+        self.perform(body, deadline, authorize)
+            .await
+            .map_or_else(Answer::from, |reply| self.encode(&reply))
     }
 
     /// Answers a get that takes no waiting. Any other message is left to [`Self::respond`].
@@ -75,11 +78,24 @@ impl Session {
         body: &[u8],
         authorize: impl FnOnce(Role) -> Result<()>,
     ) -> Option<Answer> {
-        let key = message::key_of_get(body).filter(|key| key.len() <= limits::KEY_BYTES)?;
+        let key =
+            wire::key_of_get(self.version, body).filter(|key| key.len() <= limits::KEY_BYTES)?;
         authorize(Role::Read).ok()?;
         let reply =
             self.service.try_get(key)?.map(|value| NodeMessage::Read(Response::Value(value)));
-        Some(Answer { result: reply.and_then(|reply| codec::encode(&reply)), expendable: true })
+        Some(reply.map_or_else(Answer::from, |reply| self.encode(&reply)))
+    }
+
+    fn encode(&self, reply: &NodeMessage) -> Answer {
+        let result = wire::encode(self.version, reply).map_err(|error| match reply {
+            // Any other kind would tell the client that nothing was applied.
+            NodeMessage::Written(..) => Error::outcome_unknown(format!(
+                "the write was applied, but its reply cannot be sent to this client: {error}"
+            )),
+            _ if error.kind() == ErrorKind::Unsupported => error.about("this client"),
+            _ => error,
+        });
+        Answer { result, expendable: matches!(reply, NodeMessage::Read(..)) }
     }
 
     async fn perform(
@@ -88,8 +104,9 @@ impl Session {
         deadline: Instant,
         authorize: impl FnOnce(Role) -> Result<()>,
     ) -> Result<NodeMessage> {
-        let ClientMessage::<Request>::Request { consistency, durability, stamp, after, request } =
-            message::decode(body).await?
+        let version = self.version;
+        let decode = move |body: &[u8]| wire::decode_client_message(version, body);
+        let ClientMessage::Request(header, request) = wire::decode_any_size(body, decode).await?
         else {
             return authorize(Role::Read).map(|()| NodeMessage::Topology(self.topology()));
         };
@@ -97,6 +114,7 @@ impl Session {
         request.validate()?;
         let left = deadline.saturating_duration_since(Instant::now());
         let timeout = left - RETURN_TIME.min(left / 16);
+        let Header { consistency, durability, stamp, after } = header;
         let options = Options { consistency, durability, timeout, stamp };
         if request.is_read() {
             return self.service.call(self.id, request, options).await.map(NodeMessage::Read);

@@ -18,7 +18,7 @@ use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 
 use super::budget::Budget;
-use super::message::{Incarnation, VERSIONS};
+use super::greeting::{Incarnation, VERSIONS};
 use super::peers::Peers;
 use super::quic::{self, Drivers};
 use super::{Config, dial};

@@ -20,7 +20,7 @@ use super::{CallError, Link};
 use crate::net::budget::Charge;
 use crate::net::frame::{self, FrameReader, HEADER_BYTES, Header, Kind, Preface};
 use crate::peer::Class;
-use crate::{Error, Result, codec};
+use crate::{Error, Result, wire};
 
 /// No more requests are read from a lane while this much of its replies is unsent.
 const REPLY_BACKLOG: Backlog = Backlog { small: 256 << 10, large: 16 << 20 };
@@ -119,7 +119,7 @@ async fn read_large_reply(link: &Link, mut reader: Reader) -> Result<()> {
 fn deliver(link: &Link, header: Header, body: Bytes) -> Result<()> {
     let outcome = match header.kind {
         Kind::Reply => Ok(body),
-        Kind::Failure => Err(CallError::Failed(codec::decode(&body)?)),
+        Kind::Failure => Err(CallError::Failed(wire::decode(link.version, &body)?)),
         other => return Err(misplaced(other)),
     };
     link.complete(header.id, outcome);
@@ -225,7 +225,7 @@ impl<R: Responder> Requests<'_, R> {
         let result = result.and_then(|body| frame::check_length(body.len()).map(|()| body));
         let (kind, body) = match result {
             Ok(body) => (Kind::Reply, body),
-            Err(error) => (Kind::Failure, codec::encode(&error).unwrap_or_default()),
+            Err(error) => (Kind::Failure, wire::encode_failure(self.link.version, &error)),
         };
         let (charge, had_room) = channel.budget.take(body.len(), HEADER_BYTES);
         if !had_room && expendable && body.len() > PREPAID_BYTES {

@@ -28,7 +28,7 @@ use tokio_util::task::TaskTracker;
 use super::budget::{Budget, REQUEST_OVERHEAD};
 use super::frame::{self, CLASSES, Header, Kind, SMALL_BYTES};
 use super::quic::Tasks;
-use crate::peer::Class;
+use crate::peer::{Class, ProtocolVersion};
 use crate::{Error, Result};
 
 /// The small requests, and the large ones, that may await replies in one class.
@@ -49,6 +49,8 @@ const GRACE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Link {
     connection: Connection,
+    /// Decides the form of the errors that it carries. Other bodies are opaque here.
+    version: ProtocolVersion,
     classes: [Channel; 4],
     calls: Mutex<Calls>,
     /// Wakes [`Self::watch`].
@@ -87,7 +89,11 @@ impl Pending {
 }
 
 impl Link {
-    pub(super) fn new(connection: Connection, budget: impl Fn(Class) -> Arc<Budget>) -> Arc<Self> {
+    pub(super) fn new(
+        connection: Connection,
+        version: ProtocolVersion,
+        budget: impl Fn(Class) -> Arc<Budget>,
+    ) -> Arc<Self> {
         let channel = |class| Channel {
             requests: Lane::new(class, false),
             replies: Lane::new(class, true),
@@ -96,6 +102,7 @@ impl Link {
         };
         Arc::new(Self {
             connection,
+            version,
             classes: CLASSES.map(channel),
             calls: Mutex::new(Calls::new()),
             attention: Notify::new(),
@@ -108,9 +115,9 @@ impl Link {
     }
 
     /// A link on which the other side has no room for requests.
-    pub(crate) fn outbound(connection: Connection) -> Arc<Self> {
+    pub(crate) fn outbound(connection: Connection, version: ProtocolVersion) -> Arc<Self> {
         let nothing = Budget::new(0, None);
-        Self::new(connection, |_| Arc::clone(&nothing))
+        Self::new(connection, version, |_| Arc::clone(&nothing))
     }
 
     /// Queues a request, waiting for room in its class's window.

@@ -12,8 +12,8 @@ use tokio_util::sync::CancellationToken;
 use super::{Introduction, Jobs};
 use crate::net::budget::Budget;
 use crate::net::frame::SMALL_BYTES;
+use crate::net::greeting::{Caller, Hello, Incarnation};
 use crate::net::link::{Answer, CLASS_BUDGET, Ending, Link, Responder};
-use crate::net::message::{Caller, Hello, Incarnation};
 use crate::net::quic::{self, Tasks};
 use crate::net::{Transport, dial, rotation};
 use crate::peer::{Class, ClusterId, PeerHandler};
@@ -130,7 +130,7 @@ impl Keeper {
         let shared = &self.transport.0;
         let budget =
             |class| Budget::new(CLASS_BUDGET, shared.peers.budgets[class as usize].clone());
-        let link = Link::new(connection, budget);
+        let link = Link::new(connection, introduction.version, budget);
         shared.peers.update(|table| table.insert(&link, introduction));
         drop(dial);
         let open = gauge!("clewdb_quic_connections", "caller" => "node");

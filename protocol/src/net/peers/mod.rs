@@ -16,8 +16,8 @@ use tokio::time::{Instant, timeout_at};
 
 use super::budget::Budget;
 use super::frame::CLASSES;
+use super::greeting::Incarnation;
 use super::link::{CallError, Link, OnSilence, Pending};
-use super::message::Incarnation;
 use super::{Config, Transport};
 use crate::peer::{Class, ClusterId, Network, NodeId, Peer, ProtocolVersion};
 use crate::trust::KeyId;

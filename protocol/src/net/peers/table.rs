@@ -11,8 +11,8 @@ use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::Introduction;
+use crate::net::greeting::Incarnation;
 use crate::net::link::Link;
-use crate::net::message::Incarnation;
 use crate::peer::{Class, NodeId, Peer, ProtocolVersion};
 use crate::trust::KeyId;
 use crate::{Error, Result};

@@ -7,8 +7,7 @@ use super::overload::RawClient;
 use crate::ErrorKind::{Invalid, NotFound, OutcomeUnknown, Unavailable};
 use crate::admin::{AdminRequest, Role};
 use crate::net::link::{Link, NoService, OnSilence};
-use crate::net::message::ClientMessage;
-use crate::peer::Class;
+use crate::peer::{Class, ProtocolVersion};
 use crate::{Batch, Client, Error, limits};
 
 #[tokio::test]
@@ -215,9 +214,9 @@ async fn a_dropped_client_frees_its_connection() {
 async fn requests_of_many_tasks_and_their_replies_share_packets() {
     let node = Cluster::new().add().await;
     let RawClient(connection) = RawClient::connect(&node).await;
-    let link = Link::outbound(connection.clone());
+    let link = Link::outbound(connection.clone(), ProtocolVersion::NEWEST);
     tokio::spawn(link.run(NoService, &tokio_util::task::TaskTracker::new()));
-    let body = crate::codec::encode(&ClientMessage::<()>::Topology).unwrap();
+    let body = crate::wire::encode_topology_request().unwrap();
     let callers = (0..64).map(|_| {
         let (link, body) = (link.clone(), body.clone());
         tokio::spawn(async move {

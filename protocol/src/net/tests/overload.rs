@@ -11,14 +11,15 @@ use crate::admin::Role;
 use crate::net::budget::REQUEST_OVERHEAD;
 use crate::net::dial::{DIAL_TIMEOUT, dial};
 use crate::net::frame::{FrameReader, Header, Kind, Preface};
-use crate::net::message::{Caller, ClientMessage, Hello};
+use crate::net::greeting::{Caller, Hello};
 use crate::net::{Config, quic};
-use crate::peer::Class;
+use crate::peer::{Class, ProtocolVersion};
 use crate::request::Request;
 use crate::trust::tls::Dialer;
 use crate::trust::{Keyring, Token};
-use crate::{Client, Error, Result, codec};
+use crate::{Client, Error, Result, wire};
 
+const VERSION: ProtocolVersion = ProtocolVersion::NEWEST;
 const LANE: Preface = Preface { class: Class::Quorum, replies: false, large: false };
 const SMALL_NODE: Config = Config { max_connections: 8, in_flight_bytes: 1 << 20 };
 
@@ -44,10 +45,7 @@ impl RawClient {
     }
 
     pub async fn send(&self, request: &Request, copies: usize) -> SendStream {
-        let (durability, after) = Default::default();
-        let message =
-            ClientMessage::Request { consistency: None, durability, stamp: None, after, request };
-        let body = codec::encode(&message).unwrap();
+        let body = wire::encode_request(VERSION, &wire::Header::default(), request).unwrap();
         self.write(LANE, body.len(), &body, copies).await
     }
 
@@ -82,7 +80,7 @@ impl RawClient {
                 }),
                 Some((header, body)) = futures_util::StreamExt::next(&mut lanes) => {
                     assert_eq!(header.kind, Kind::Failure);
-                    return codec::decode(&body).unwrap();
+                    return wire::decode(VERSION, &body).unwrap();
                 }
             }
         }

@@ -5,7 +5,7 @@ use super::mock::{Cluster, eventually};
 use super::overload::RawClient;
 use crate::ErrorKind::{Invalid, Unauthorized};
 use crate::admin::{AdminRequest, Role};
-use crate::net::message::{Caller, Incarnation};
+use crate::net::greeting::{Caller, Incarnation};
 use crate::peer::NodeId;
 use crate::request::Request;
 use crate::{Client, Result, limits};

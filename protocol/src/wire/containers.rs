@@ -1,0 +1,116 @@
+//! The types whose form is the same in every version, and the containers of other types.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::marker::PhantomData;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::de::{Error as _, MapAccess, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::Value;
+
+use super::{Incoming, Outgoing, Topology, Wire};
+use crate::request::SnapshotId;
+use crate::version::{HybridTime, Stamp, Version};
+use crate::{Payload, codec, limits};
+
+/// The most memory that a list gets on the word of its length alone.
+const RESERVED_BYTES: usize = 1 << 20;
+
+macro_rules! unversioned {
+    ($serialize:path, $deserialize:path: $($type:ty),+) => {$(
+        impl<const V: u16> Wire<V> for $type {
+            fn put<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+                $serialize(self, to)
+            }
+
+            fn take<'de, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+                $deserialize(from)
+            }
+        }
+    )+};
+}
+
+unversioned!(Serialize::serialize, Deserialize::deserialize:
+    bool, u64, usize, f32, String, Box<str>, Bytes, Duration, PathBuf,
+    HybridTime, Stamp, Version, SnapshotId, Topology);
+unversioned!(codec::json::serialize, codec::json::deserialize: Payload, Value);
+
+impl<T: Wire<V>, const V: u16> Wire<V> for Option<T> {
+    fn put<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        self.as_ref().map(Outgoing::<T, V>).serialize(to)
+    }
+
+    fn take<'de, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        Ok(Option::deserialize(from)?.map(|Incoming::<T, V>(value)| value))
+    }
+}
+
+impl<T, const V: u16> Outgoing<'_, Option<T>, V> {
+    /// For `#[serde(skip_serializing_if)]`, in JSON only.
+    pub(super) fn is_none(&self) -> bool {
+        self.0.is_none()
+    }
+}
+
+impl<T: Wire<V>, const V: u16> Wire<V> for Vec<T> {
+    fn put<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_seq(self.iter().map(Outgoing::<T, V>))
+    }
+
+    fn take<'de, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        from.deserialize_seq(List::<T, V>(PhantomData))
+    }
+}
+
+struct List<T, const V: u16>(PhantomData<T>);
+
+impl<'de, T: Wire<V>, const V: u16> Visitor<'de> for List<T, V> {
+    type Value = Vec<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a list")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut source: A) -> Result<Vec<T>, A::Error> {
+        // An empty item takes a byte on the wire and dozens in memory, so the count has a limit too.
+        let count = source.size_hint().unwrap_or(0);
+        limits::check_items(count).map_err(A::Error::custom)?;
+        let mut items = Vec::with_capacity(count.min(RESERVED_BYTES / size_of::<T>().max(1)));
+        while let Some(Incoming::<T, V>(item)) = source.next_element()? {
+            items.push(item);
+        }
+        Ok(items)
+    }
+}
+
+impl<T: Wire<V>, const V: u16> Wire<V> for BTreeMap<String, T> {
+    fn put<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_map(self.iter().map(|(name, value)| (name, Outgoing::<T, V>(value))))
+    }
+
+    fn take<'de, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        from.deserialize_map(ByName::<T, V>(PhantomData))
+    }
+}
+
+struct ByName<T, const V: u16>(PhantomData<T>);
+
+impl<'de, T: Wire<V>, const V: u16> Visitor<'de> for ByName<T, V> {
+    type Value = BTreeMap<String, T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a map")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut source: A) -> Result<Self::Value, A::Error> {
+        limits::check_items(source.size_hint().unwrap_or(0)).map_err(A::Error::custom)?;
+        let mut map = BTreeMap::new();
+        while let Some((name, Incoming::<T, V>(value))) = source.next_entry()? {
+            map.insert(name, value);
+        }
+        Ok(map)
+    }
+}

@@ -1,0 +1,79 @@
+//! Protocol version 2, which release 0.2.0 adds. It may change until that release is out.
+//!
+//! To add a request, append its variant here, declare the forms of the types that are new with it,
+//! and name the variant after `; lacks` in version 1. To let this version carry an addition to an
+//! `unchanged` type, declare that type here instead, and likewise each type that contains it.
+
+use super::declare::{enums, unchanged};
+use super::{Header, NodeMessage, Topology};
+use crate::admin::AdminRequest;
+use crate::request::{CollectionRequest, Page, Request, Response, SnapshotId};
+use crate::version::HybridTime;
+use crate::{
+    AliasChange, Bytes, CollectionInfo, DocId, Document, Error, Filter, Hit, Mutation, Patch,
+    Query, Range, Schema, SchemaChange, Selector, codec,
+};
+
+const VERSION: u16 = 2;
+
+enums! {
+    enum Request {
+        Get { key: Bytes, snapshot: Option<SnapshotId> },
+        GetMany { keys: Vec<Bytes>, snapshot: Option<SnapshotId> },
+        Write { mutations: Vec<Mutation>, atomic: bool },
+        Scan { range: Range, reverse: bool, limit: usize, snapshot: Option<SnapshotId>, pin: bool },
+        OpenSnapshot,
+        ReleaseSnapshot(id: SnapshotId),
+        Commit { snapshot: SnapshotId, reads: Vec<Bytes>, mutations: Vec<Mutation> },
+        ListCollections,
+        ChangeAliases(changes: Vec<AliasChange>),
+        Collection(name: String, request: CollectionRequest),
+        Admin(#[serde(with = "codec::json")] request: AdminRequest),
+    }
+
+    enum CollectionRequest {
+        Create(#[serde(with = "codec::json")] schema: Schema),
+        Drop,
+        Alter(#[serde(with = "codec::json")] change: SchemaChange),
+        Describe { counts: bool },
+        Upsert(documents: Vec<Document>),
+        Get { ids: Vec<DocId>, with_vectors: bool },
+        Delete(selector: Selector),
+        Update(selector: Selector, patch: Patch),
+        Count(#[serde(with = "codec::json")] filter: Option<Filter>),
+        Browse {
+            from: Option<DocId>,
+            #[serde(with = "codec::json")]
+            filter: Option<Filter>,
+            limit: usize,
+            with_vectors: bool,
+        },
+        Search(queries: Vec<Query>),
+        Backlog,
+    }
+
+    enum Response {
+        Done,
+        Value(value: Option<Bytes>),
+        Values(values: Vec<Option<Bytes>>),
+        Page(page: Page),
+        Snapshot(id: SnapshotId),
+        Collections(#[serde(with = "codec::json")] collections: Vec<CollectionInfo>),
+        Documents(documents: Vec<Option<Document>>),
+        DocumentPage(documents: Vec<Document>, next: Option<DocId>),
+        Count(count: u64),
+        Hits(hits: Vec<Vec<Hit>>),
+        Json(report: serde_json::Value),
+    }
+
+    enum NodeMessage {
+        Topology(topology: Topology),
+        Read(response: Response),
+        Written(response: Response, time: Option<HybridTime>),
+    }
+}
+
+unchanged! {
+    AdminRequest, AliasChange, CollectionInfo, DocId, Document, Error, Filter, Header, Hit, Mutation,
+    Page, Patch, Query, Range, Schema, SchemaChange, Selector,
+}
