@@ -9,9 +9,9 @@ use clewdb_protocol::{Document, Metric, Schema};
 
 use super::consensus::Ledger;
 use super::hints::layout as hint;
-use super::repair::ledger as floors;
 use super::replica::Floors;
 use super::ring::{ChangeId, ClusterMap, MapChange};
+use super::tombstones::floors;
 use crate::search::{DocumentRef, record};
 use crate::storage::{Keyspace, Record};
 

@@ -12,14 +12,17 @@ pub mod documents;
 pub mod fuzz;
 pub mod hints;
 pub mod membership;
+mod merkle;
 mod packer;
 pub mod repair;
 pub mod replica;
 pub mod ring;
-pub mod streaming;
+mod streaming;
 mod swim;
 #[cfg(test)]
 pub(crate) mod tests;
+mod tombstones;
+mod transfer;
 pub mod wire;
 
 use std::sync::{Arc, OnceLock};
@@ -42,8 +45,11 @@ pub use config::Config;
 use coordinator::Coordinator;
 use hints::{Courier, Hints};
 use membership::{Identity, Membership};
+use merkle::Trees;
 use repair::Repair;
 use replica::Replica;
+use tombstones::FloorStore;
+use transfer::{Client, Eraser, Meters, Puller, Throttle};
 use wire::{QuorumMessage, Service};
 
 /// How long the status waits for the nodes' own reports, and for how many at once.
@@ -103,14 +109,9 @@ impl Cluster {
         );
         // Repair comes first, because it restores the floors that hints are held against. The
         // coordinator comes last, so that it stops first and can still leave hints.
-        let parts = repair::Parts {
-            storage: store(),
-            membership: membership.clone(),
-            search,
-            replica: replica.clone(),
-            network: links(),
-        };
-        let repair = Repair::start(&branch, parts, config.repair).await?;
+        let client = Client { membership: membership.clone(), network: links() };
+        let eraser = Eraser { storage: store(), search };
+        let repair = start_transfers(&branch, &replica, client, eraser, config.repair).await?;
         let courier =
             Courier { storage, membership: membership.clone(), coordinator: coordinator.clone() };
         hints.start(&branch, courier).await?;
@@ -220,6 +221,45 @@ impl Cluster {
             },
         }
     }
+}
+
+/// Adds the actors that move records in bulk. When it returns, the replica knows its floors and the
+/// partitions that it may not vote for.
+async fn start_transfers(
+    branch: &Supervisor,
+    replica: &Replica,
+    client: Client,
+    eraser: Eraser,
+    config: repair::Config,
+) -> Result<Repair> {
+    let (storage, membership) = (eraser.storage.clone(), client.membership.clone());
+    let trees = Arc::new(Trees::default());
+    storage.observe(trees.clone());
+    let floors = FloorStore::open(storage.clone(), replica.clone(), trees.clone(), &membership)?;
+    let floors = Arc::new(floors);
+    let puller = Arc::new(Puller {
+        storage: storage.clone(),
+        membership: membership.clone(),
+        replica: replica.clone(),
+        trees: trees.clone(),
+        floors: floors.clone(),
+        client,
+        eraser,
+        throttle: Throttle::new(config.bytes_per_second),
+        meters: Meters::register(),
+    });
+    let parts = repair::Parts {
+        storage: storage.clone(),
+        membership: membership.clone(),
+        replica: replica.clone(),
+        trees: trees.clone(),
+        floors,
+        puller: puller.clone(),
+    };
+    let repair = Repair::start(branch, parts, config).await?;
+    let parts = streaming::Parts { storage, membership, replica: replica.clone(), trees, puller };
+    streaming::start(branch, parts).await?;
+    Ok(repair)
 }
 
 impl PeerHandler for Cluster {

@@ -1,82 +1,105 @@
-//! Anti-entropy and tombstone collection.
-//!
-//! All data moves by one operation, the [pull](pull): a node compares Merkle trees with a peer and
-//! fetches what the peer holds in the leaves that differ. Repair, streaming and the replacement of
-//! a damaged table differ only in whom they pull from, and in how they apply what arrives.
+//! Anti-entropy and tombstone collection: the `merkle-repairer` actor, and the repair service that
+//! peers call.
 
 mod config;
-mod descent;
-pub(super) mod digest;
-mod forest;
-pub(super) mod ledger;
-pub(super) mod message;
-pub(super) mod page;
-pub(super) mod pull;
 mod purge;
 mod repairer;
-mod retention;
-pub(super) mod round;
+mod round;
 mod server;
-pub(super) mod site;
 #[cfg(test)]
 mod tests;
-mod throttle;
-mod trees;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use clewdb_protocol::admin::{RepairReport, ReplicaStatus};
-use clewdb_protocol::peer::{Network, NodeId};
+use clewdb_protocol::admin::ReplicaStatus;
+use clewdb_protocol::peer::NodeId;
+use clewdb_protocol::version::UnixMillis;
 use clewdb_protocol::{Result, codec};
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::merkle::Trees;
 use super::replica::Replica;
 use super::ring::Membership;
-use super::streaming;
-use crate::search::Search;
+use super::tombstones::FloorStore;
+use super::transfer::{Puller, Source};
 use crate::storage::Storage;
-use crate::supervision::Supervisor;
+use crate::supervision::{Capacity, Handle, Supervisor};
 pub use config::Config;
-use site::Site;
+
+/// Keeps this node's replica equal to the others. Clones are the same.
+#[derive(Clone)]
+pub struct Repair(Arc<Inner>);
 
 /// The parts of a node that repair works with.
-pub struct Parts {
-    pub storage: Storage,
-    pub membership: Membership,
-    pub search: Search,
-    pub replica: Replica,
-    pub network: Arc<dyn Network>,
+pub(super) struct Parts {
+    pub(super) storage: Storage,
+    pub(super) membership: Membership,
+    pub(super) replica: Replica,
+    pub(super) trees: Arc<Trees>,
+    pub(super) floors: Arc<FloorStore>,
+    pub(super) puller: Arc<Puller>,
 }
 
-/// Everything that moves or drops a node's records in the background. Clones are the same.
-#[derive(Clone)]
-pub struct Repair(Arc<Site>);
+struct Inner {
+    config: Config,
+    storage: Storage,
+    membership: Membership,
+    replica: Replica,
+    trees: Arc<Trees>,
+    floors: Arc<FloorStore>,
+    puller: Arc<Puller>,
+    source: Source,
+    repairer: Handle<repairer::Message>,
+    last_success: Mutex<Option<UnixMillis>>,
+}
 
 impl Repair {
-    /// Adds the `merkle-repairer` and `streamer` actors. When it returns, the replica knows its
-    /// floors and the partitions that it may not vote for.
-    pub async fn start(supervisor: &Supervisor, parts: Parts, config: Config) -> Result<Self> {
-        config.validate()?;
-        let site = Arc::new(Site::open(parts, config)?);
-        repairer::start(supervisor, &site).await?;
-        streaming::start(supervisor, &site).await?;
-        Ok(Self(site))
+    /// Adds the `merkle-repairer` actor.
+    pub(super) async fn start(
+        supervisor: &Supervisor,
+        Parts { storage, membership, replica, trees, floors, puller }: Parts,
+        config: Config,
+    ) -> Result<Self> {
+        let source = Source {
+            storage: storage.clone(),
+            membership: membership.clone(),
+            replica: replica.clone(),
+            trees: Arc::clone(&trees),
+            floors: Arc::clone(&floors),
+        };
+        let repair = Self(Arc::new(Inner {
+            config,
+            storage,
+            membership,
+            replica,
+            trees,
+            floors,
+            puller,
+            source,
+            repairer: Handle::new(Capacity::messages(64)),
+            last_success: Mutex::new(None),
+        }));
+        repairer::start(supervisor, &repair).await?;
+        Ok(repair)
     }
 
     /// Answers a peer's message to the repair service.
     pub async fn handle(&self, from: NodeId, message: Bytes, deadline: Instant) -> Result<Bytes> {
-        codec::encode(&server::answer(&self.0, from, codec::decode(&message)?, deadline).await?)
-    }
-
-    /// Gives every replica in the cluster each record that another held when this was called.
-    /// If a node cannot be reached, the others are still repaired and the error names it.
-    pub async fn run(&self, deadline: Instant) -> Result<RepairReport> {
-        round::everywhere(&self.0, deadline).await
+        codec::encode(&self.answer(from, codec::decode(&message)?, deadline).await?)
     }
 
     /// This node's totals. The hint store fills in its own.
     pub fn status(&self) -> ReplicaStatus {
-        self.0.status()
+        let Inner { membership, replica, puller, last_success, .. } = &*self.0;
+        let (repaired, streamed) = (puller.meters.repair.total(), puller.meters.streaming.total());
+        let owned = membership.map().partitions_of(membership.id());
+        let mut status = ReplicaStatus::default();
+        status.last_repair_ms = last_success.lock().map(|time| time.0);
+        (status.records_repaired, status.repair_bytes) = (repaired.records, repaired.bytes);
+        (status.records_streamed, status.streamed_bytes) = (streamed.records, streamed.bytes);
+        status.damaged_partitions = owned.intersection(&replica.abstentions()).len() as u64;
+        status
     }
 }

@@ -7,11 +7,12 @@ use clewdb_protocol::{Error, Result};
 use tokio::task::AbortHandle;
 use tokio::time::Instant;
 
-use super::forest::Forest;
-use super::message::Traffic;
-use super::site::{Site, either, is_solitary, soon};
-use super::{purge, round};
+use super::{Inner, Repair, purge};
+use crate::cluster::merkle::{self, Forest};
 use crate::cluster::ring::ClusterMap;
+use crate::cluster::tombstones::is_solitary;
+use crate::cluster::transfer::message::Traffic;
+use crate::cluster::transfer::step_deadline;
 use crate::supervision::{Context, Reply, Supervisor, Worker};
 
 /// The pause after a build has failed, as it does on a damaged table.
@@ -22,10 +23,9 @@ const RETRY: Duration = Duration::from_secs(1);
 const REST: u32 = 4;
 
 pub enum Message {
-    /// The map has changed.
-    Replan,
+    MapChanged,
     /// A tree may be stale.
-    Tend,
+    BuildTrees,
     Built(Result<Forest>),
     /// The pause after a failed build is over.
     Rebuild,
@@ -41,7 +41,7 @@ pub enum Message {
 /// A crash loses the build and the round under way. Both start over, and a round fetches nothing
 /// twice. Finished trees and the floors are kept outside the actor.
 struct Repairer {
-    site: Arc<Site>,
+    repair: Repair,
     building: bool,
     round: Option<Round>,
     /// Who waits for the next round.
@@ -56,58 +56,58 @@ struct Round {
     waiters: Vec<Reply<Result<Traffic>>>,
 }
 
-pub async fn start(supervisor: &Supervisor, site: &Arc<Site>) -> Result<()> {
-    let shared = Arc::clone(site);
+pub async fn start(supervisor: &Supervisor, repair: &Repair) -> Result<()> {
+    let shared = repair.clone();
     let recover = move |context| std::future::ready(Ok(Repairer::new(&shared, &context)));
-    supervisor.add("merkle-repairer", &site.repairer, recover).await
+    supervisor.add("merkle-repairer", &repair.0.repairer, recover).await
 }
 
 impl Repairer {
-    fn new(site: &Arc<Site>, context: &Context<Message>) -> Self {
-        let (mut maps, mut trees) = (site.membership.maps(), site.trees.watch());
-        site.trees.forget_failure();
+    fn new(repair: &Repair, context: &Context<Message>) -> Self {
+        let (mut maps, mut trees) = (repair.0.membership.maps(), repair.0.trees.watch());
+        repair.0.trees.forget_failure();
         let actor = context.clone();
         context.spawn(async move {
-            actor.notify(Message::Replan);
+            actor.notify(Message::MapChanged);
             loop {
                 tokio::select! {
                     biased;
-                    Ok(()) = maps.changed() => actor.notify(Message::Replan),
-                    Ok(()) = trees.changed() => actor.notify(Message::Tend),
+                    Ok(()) = maps.changed() => actor.notify(Message::MapChanged),
+                    Ok(()) = trees.changed() => actor.notify(Message::BuildTrees),
                     else => return,
                 }
             }
         });
         let mut repairer = Self {
-            site: Arc::clone(site),
+            repair: repair.clone(),
             building: false,
             round: None,
             waiting: Vec::new(),
             timer: None,
             last_repair: metrics::gauge!("clewdb_repair_last_success_timestamp_seconds"),
         };
-        repairer.schedule(RETRY.min(site.config.interval), context);
+        repairer.schedule(RETRY.min(repair.0.config.interval), context);
         repairer
     }
 
     /// Keeps trees for as long as this node shares the ring.
-    async fn replan(&self) -> Result<()> {
-        let Site { membership, ledger, trees, .. } = &*self.site;
-        let (map, me) = (membership.map(), self.site.id());
-        let mut entry = ledger.lock().await;
+    async fn follow_map(&self) -> Result<()> {
+        let Inner { membership, replica, floors, trees, .. } = &*self.repair.0;
+        let (map, me) = (membership.map(), membership.id());
+        let mut guard = floors.lock().await;
         if !is_solitary(&map, me) {
-            entry.end_solitude(soon()).await?;
+            guard.end_solitude(step_deadline()).await?;
         }
-        match self.site.is_in_ring(&map) && !map.is_lone() {
-            true => trees.keep(&ledger.floors()),
+        match replica.is_in_ring(&map) && merkle::are_needed(&map) {
+            true => trees.keep(&floors.floors()),
             false => trees.discard(),
         }
         Ok(())
     }
 
-    fn tend(&mut self, context: &Context<Message>) {
+    fn build_trees(&mut self, context: &Context<Message>) {
         if !self.building
-            && let Some(build) = self.site.trees.begin(&self.site.storage)
+            && let Some(build) = self.repair.0.trees.begin(&self.repair.0.storage)
         {
             self.building = true;
             let ended = context.ended().clone();
@@ -115,9 +115,14 @@ impl Repairer {
         }
     }
 
+    /// How many records this node's repairs have read so far, here and on its peers.
+    fn scanned(&self) -> u64 {
+        self.repair.0.puller.meters.repair.total().scanned
+    }
+
     fn schedule(&mut self, pause: Duration, context: &Context<Message>) {
         self.timer.take().inspect(|timer| timer.abort());
-        if self.site.config.background {
+        if self.repair.0.config.background {
             self.timer = Some(context.after(pause, Message::Tick));
         }
     }
@@ -129,18 +134,21 @@ impl Repairer {
         let demanded = !self.waiting.is_empty();
         self.round = Some(Round {
             began: Instant::now(),
-            scanned_before: self.site.scanned(),
+            scanned_before: self.scanned(),
             waiters: std::mem::take(&mut self.waiting),
         });
-        let (site, actor) = (Arc::clone(&self.site), context.clone());
+        let (repair, actor) = (self.repair.clone(), context.clone());
         context.spawn(async move {
-            let (map, mut maps) = (site.membership.map(), site.membership.maps());
+            let (map, mut maps) = (repair.0.membership.map(), repair.0.membership.maps());
             // Under another ring the round could wait for trees that are no longer kept.
-            let overtaken = async {
-                _ = maps.wait_for(|now| now.ring_epoch != map.ring_epoch).await;
-                Err(Error::unavailable("the ring has changed; retry"))
+            let outcome = tokio::select! {
+                biased;
+                outcome = run(&repair, &map, demanded) => outcome,
+                _ = maps.wait_for(|now| now.ring_epoch != map.ring_epoch) => {
+                    Err(Error::unavailable("the ring has changed; retry"))
+                }
             };
-            actor.notify(Message::Finished(either(run(&site, &map, demanded), overtaken).await));
+            actor.notify(Message::Finished(outcome));
         });
     }
 
@@ -148,26 +156,26 @@ impl Repairer {
         let Some(Round { began, scanned_before, waiters }) = self.round.take() else { return };
         context.report_trouble(outcome.as_ref().err());
         if outcome.is_ok() {
-            let now = self.site.clock.now();
-            *self.site.last_repair.lock() = Some(now);
+            let now = self.repair.0.membership.clock().now();
+            *self.repair.0.last_success.lock() = Some(now);
             self.last_repair.set(now.0 as f64 / 1000.0);
         }
         waiters.into_iter().for_each(|waiter| waiter.send(outcome.clone()));
-        let scanned = self.site.scanned() > scanned_before;
+        let scanned = self.scanned() > scanned_before;
         let rest = if scanned { began.elapsed() * REST } else { Duration::ZERO };
-        self.schedule(self.site.config.interval.max(rest), context);
+        self.schedule(self.repair.0.config.interval.max(rest), context);
         if !self.waiting.is_empty() {
             self.start_round(context);
         }
     }
 }
 
-async fn run(site: &Arc<Site>, map: &Arc<ClusterMap>, demanded: bool) -> Result<Traffic> {
-    let repaired = round::here(site, map, demanded).await;
+async fn run(repair: &Repair, map: &Arc<ClusterMap>, demanded: bool) -> Result<Traffic> {
+    let repaired = repair.run_round(map, demanded).await;
     if demanded {
         return repaired;
     }
-    let collected = purge::collect(site, map).await;
+    let collected = purge::collect(repair, map).await;
     repaired.and_then(|traffic| collected.map(|()| traffic))
 }
 
@@ -176,22 +184,22 @@ impl Worker for Repairer {
 
     async fn handle(&mut self, message: Message, context: &Context<Message>) -> Result<()> {
         match message {
-            Message::Replan => {
-                if let Err(error) = self.replan().await {
+            Message::MapChanged => {
+                if let Err(error) = self.follow_map().await {
                     context.report_trouble(Some(&error));
-                    context.after(RETRY, Message::Replan);
+                    context.after(RETRY, Message::MapChanged);
                 }
             }
-            Message::Tend => self.tend(context),
-            Message::Built(grown) => {
-                self.site.trees.finish(&grown);
+            Message::BuildTrees => self.build_trees(context),
+            Message::Built(built) => {
+                self.repair.0.trees.finish(&built);
                 self.building = false;
-                if let Err(error) = &grown {
+                if let Err(error) = &built {
                     context.report_trouble(Some(error));
                     context.after(REBUILD, Message::Rebuild);
                 }
             }
-            Message::Rebuild => self.site.trees.forget_failure(),
+            Message::Rebuild => self.repair.0.trees.forget_failure(),
             Message::Tick => self.start_round(context),
             Message::Demand(reply) => {
                 self.waiting.push(reply);

@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use arc_swap::ArcSwap;
+use clewdb_protocol::admin::RingState;
 use clewdb_protocol::partition::{PartitionId, PartitionSet};
 use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::{Error, Result};
@@ -113,6 +114,23 @@ impl Replica {
 
     pub fn set_abstentions(&self, partitions: PartitionSet) {
         self.0.abstentions.store(Arc::new(partitions));
+    }
+
+    /// Whether this node has lost no data.
+    pub fn is_intact(&self) -> bool {
+        self.abstentions().is_empty()
+    }
+
+    /// Refuses work that needs all of this node's data while some of it is being replaced.
+    pub fn check_intact(&self) -> Result<()> {
+        self.is_intact().then_some(()).ok_or_else(rebuilding)
+    }
+
+    /// Whether this node owns or is gaining partitions under `map`, and has not been removed since.
+    pub fn is_in_ring(&self, map: &ClusterMap) -> bool {
+        let member = map.members.get(&self.0.membership.id());
+        member.is_some_and(|member| member.state != RingState::None && !member.lost)
+            && self.0.membership.standing().is_ok()
     }
 
     /// Waits until every write let in before this call is in storage, or never will be.
@@ -224,6 +242,10 @@ pub(super) fn abstaining(partition: PartitionId) -> Error {
         "this node is replacing damaged data of partition {}; retry later",
         partition.index()
     ))
+}
+
+pub(super) fn rebuilding() -> Error {
+    Error::unavailable("a damaged table is being replaced; retry when that is done")
 }
 
 /// The partition of a key that a peer has named.

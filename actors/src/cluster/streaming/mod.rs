@@ -1,10 +1,26 @@
 //! Keeps what a node holds in line with what it owns: it streams in the partitions that it gains,
-//! erases those that it has lost, and replaces what a damaged table took.
+//! erases those that it has lost, and replaces what a damaged table held.
 
-mod intake;
-mod mend;
+mod cleanup;
+mod inbound;
 mod plan;
+mod rebuild;
 mod streamer;
-mod sweep;
 
+use std::sync::Arc;
+
+use super::merkle::Trees;
+use super::replica::Replica;
+use super::ring::Membership;
+use super::transfer::Puller;
+use crate::storage::Storage;
 pub(super) use streamer::start;
+
+/// The parts of a node that the streamer's jobs work with.
+pub(super) struct Parts {
+    pub(super) storage: Storage,
+    pub(super) membership: Membership,
+    pub(super) replica: Replica,
+    pub(super) trees: Arc<Trees>,
+    pub(super) puller: Arc<Puller>,
+}

@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use clewdb_protocol::partition::{PartitionId, PartitionSet};
 use clewdb_protocol::peer::NodeId;
 
-use crate::cluster::repair::round::owners_of;
 use crate::cluster::ring::ClusterMap;
+use crate::cluster::transfer::owners_of;
 
 pub struct Plan<'a> {
     map: &'a ClusterMap,

@@ -4,16 +4,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clewdb_protocol::Result;
+use clewdb_protocol::backoff::Backoff;
 use tokio_util::sync::CancellationToken;
 
-use super::{intake, mend, sweep};
-use crate::cluster::repair::site::Site;
+use super::{Parts, cleanup, inbound, rebuild};
 use crate::cluster::ring::{ClusterMap, Epoch};
 use crate::storage::TableId;
 use crate::supervision::{Capacity, Context, Handle, Supervisor, Worker};
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);
-const LAST_RETRY: Duration = Duration::from_secs(5);
+const LONGEST_RETRY: Duration = Duration::from_secs(5);
 
 enum Message {
     /// The map or the list of damaged tables may have changed.
@@ -23,7 +23,7 @@ enum Message {
     Retry,
 }
 
-/// What a job answers to. When it changes, the job starts over.
+/// What a job was started for. When that changes, the job starts over.
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct Situation {
     ring_epoch: Epoch,
@@ -31,35 +31,35 @@ struct Situation {
 }
 
 impl Situation {
-    /// Tables that have been replaced are no news.
-    fn is_news_after(&self, earlier: &Self) -> bool {
+    /// A table that has been replaced since does not call for a new job.
+    fn differs_from(&self, earlier: &Self) -> bool {
         self.ring_epoch != earlier.ring_epoch
             || self.damaged.iter().any(|table| !earlier.damaged.contains(table))
     }
 }
 
-/// Runs one job at a time, which replaces damaged tables, then streams in, then sweeps.
+/// Runs one job at a time, which replaces damaged tables, then streams in, then cleans up.
 ///
 /// A crash loses the page in flight. The next incarnation works out what is left from the map and
 /// the trees.
 struct Streamer {
-    site: Arc<Site>,
+    parts: Arc<Parts>,
     /// What the latest job was started for. `None` calls for another.
     situation: Option<Situation>,
     job: Option<CancellationToken>,
-    backoff: Duration,
+    backoff: Backoff,
     damaged_partitions: metrics::Gauge,
 }
 
-pub async fn start(supervisor: &Supervisor, site: &Arc<Site>) -> Result<()> {
-    let site = Arc::clone(site);
-    let recover = move |context| std::future::ready(Streamer::new(&site, &context));
+pub(in crate::cluster) async fn start(supervisor: &Supervisor, parts: Parts) -> Result<()> {
+    let parts = Arc::new(parts);
+    let recover = move |context| std::future::ready(Streamer::new(&parts, &context));
     supervisor.add("streamer", &Handle::new(Capacity::messages(1)), recover).await
 }
 
 impl Streamer {
-    fn new(site: &Arc<Site>, context: &Context<Message>) -> Result<Self> {
-        let (mut maps, mut damage) = (site.membership.maps(), site.storage.watch_damage());
+    fn new(parts: &Arc<Parts>, context: &Context<Message>) -> Result<Self> {
+        let (mut maps, mut damage) = (parts.membership.maps(), parts.storage.watch_damage());
         let actor = context.clone();
         context.spawn(async move {
             loop {
@@ -72,10 +72,10 @@ impl Streamer {
             }
         });
         let mut streamer = Self {
-            site: Arc::clone(site),
+            parts: Arc::clone(parts),
             situation: None,
             job: None,
-            backoff: FIRST_RETRY,
+            backoff: Backoff::new(FIRST_RETRY, LONGEST_RETRY),
             damaged_partitions: metrics::gauge!("clewdb_repair_damaged_partitions"),
         };
         streamer.review(context)?;
@@ -83,45 +83,46 @@ impl Streamer {
     }
 
     fn review(&mut self, context: &Context<Message>) -> Result<()> {
-        let map = self.site.membership.map();
-        let damaged = mend::damage(&self.site).iter().map(|damage| damage.table).collect();
+        let map = self.parts.membership.map();
+        let damaged = rebuild::damage(&self.parts).iter().map(|damage| damage.table).collect();
         let now = Situation { ring_epoch: map.ring_epoch, damaged };
-        if self.situation.as_ref().is_some_and(|earlier| !now.is_news_after(earlier)) {
+        if self.situation.as_ref().is_some_and(|earlier| !now.differs_from(earlier)) {
             return Ok(());
         }
         if let Some(job) = &self.job {
             job.cancel();
             return Ok(());
         }
-        let mending = mend::abstain_if_needed(&self.site, &map)?;
-        let abstaining = if mending { map.partitions_of(self.site.id()).len() } else { 0 };
+        let rebuilding = rebuild::abstain_if_needed(&self.parts, &map)?;
+        let abstaining =
+            if rebuilding { map.partitions_of(self.parts.membership.id()).len() } else { 0 };
         self.damaged_partitions.set(abstaining as f64);
 
         let job = CancellationToken::new();
         (self.situation, self.job) = (Some(now), Some(job.clone()));
-        let (site, actor) = (Arc::clone(&self.site), context.clone());
+        let (parts, actor) = (Arc::clone(&self.parts), context.clone());
         context.spawn(async move {
-            let outcome = job.run_until_cancelled(run(&site, &map, mending)).await;
+            let outcome = job.run_until_cancelled(run(&parts, &map, rebuilding)).await;
             actor.notify(Message::Ended(outcome));
         });
         Ok(())
     }
 }
 
-async fn run(site: &Arc<Site>, map: &Arc<ClusterMap>, mending: bool) -> Result<()> {
-    let me = site.id();
-    if mending {
-        return mend::mend(site, map).await;
+async fn run(parts: &Parts, map: &Arc<ClusterMap>, rebuilding: bool) -> Result<()> {
+    let me = parts.membership.id();
+    if rebuilding {
+        return rebuild::run(parts, map).await;
     }
     // A node outside the ring keeps its data: after a forced removal it may be the only copy.
-    if !site.is_in_ring(map) {
+    if !parts.replica.is_in_ring(map) {
         return Ok(());
     }
     if map.receivers().contains(&me) {
-        intake::stream_in(site, map).await?;
+        inbound::stream_in(parts, map).await?;
     }
-    if sweep::has_strays(site, map).await? {
-        sweep::sweep(site).await?;
+    if cleanup::is_needed(parts, map).await? {
+        cleanup::run(parts).await?;
     }
     Ok(())
 }
@@ -140,12 +141,11 @@ impl Worker for Streamer {
                 match outcome {
                     Some(Err(error)) => {
                         tracing::debug!(%error, "streaming will be tried again");
-                        context.after(self.backoff, Message::Retry);
-                        self.backoff = LAST_RETRY.min(self.backoff * 2);
+                        context.after(self.backoff.pause(), Message::Retry);
                     }
-                    // After mending, voting resumes and the rest of the work follows.
-                    Some(Ok(())) if !self.site.is_intact() => self.situation = None,
-                    Some(Ok(())) => self.backoff = FIRST_RETRY,
+                    // After a rebuild, voting resumes and the rest of the work follows.
+                    Some(Ok(())) if !self.parts.replica.is_intact() => self.situation = None,
+                    Some(Ok(())) => self.backoff.reset(),
                     None => self.situation = None,
                 }
             }

@@ -8,10 +8,9 @@ use clewdb_protocol::peer::Class;
 use clewdb_protocol::{Consistency, ErrorKind};
 
 use super::fixture::*;
-use crate::cluster::repair::message::Purpose;
-use crate::cluster::repair::pull::Pull;
 use crate::cluster::ring::MapChange;
 use crate::cluster::tests::harness::{Reception, deadline, eventually};
+use crate::cluster::transfer::message::Purpose;
 use crate::storage::Keyspace::{Documents, Keys};
 use crate::storage::Record;
 use crate::supervision::Fault;
@@ -217,8 +216,8 @@ async fn what_a_read_can_see_of_an_unfinished_round_survives_a_power_cut() {
     let records = stretched(values(0..200, aged(0)), 20);
     let (source, node) = (cluster.node(0), cluster.node(1));
     plant(&source, Keys, records.clone()).await;
-    let (site, map) = (&node.cluster.repair().0, node.cluster.membership().map());
-    let pull = Pull::new(site, &map, source.id, &PartitionSet::ALL, Purpose::Repair);
+    let (puller, map) = (&node.cluster.repair().0.puller, node.cluster.membership().map());
+    let pull = puller.pull(&map, source.id, &PartitionSet::ALL, Purpose::Repair);
     assert_eq!(pull.differences().await.unwrap().records, 200);
 
     cluster.cut_power(1);

@@ -33,7 +33,7 @@ fn abstains(cluster: &TestCluster, index: usize) -> bool {
     cluster.node(index).cluster.replica_status().damaged_partitions > 0
 }
 
-async fn until_mended(cluster: &TestCluster, index: usize) {
+async fn until_rebuilt(cluster: &TestCluster, index: usize) {
     let whole = || !abstains(cluster, index) && cluster.node(index).storage.damage().is_empty();
     eventually("the node was whole", whole).await;
 }
@@ -68,7 +68,7 @@ async fn a_damaged_replica_abstains_and_discards_nothing_until_it_has_the_replac
     cluster.restart(2).await;
     assert!(abstains(&cluster, 2));
     receive(&cluster, Reception::Open);
-    until_mended(&cluster, 2).await;
+    until_rebuilt(&cluster, 2).await;
     until_placed(&cluster, Keys, &[records]).await;
     assert_trees_equal(&cluster).await;
     read(Consistency::All).await.unwrap();
@@ -86,22 +86,22 @@ async fn values_below_damaged_tombstones_that_the_others_have_purged_stay_delete
         (values((0..3000).filter(|n| n % 50 > 0), aged(8)), (0..3000).step_by(50));
     load(&cluster, [kept.clone(), tombstones(deleted, aged(8))].concat()).await;
     for node in cluster.running() {
-        let site = &node.cluster.repair().0;
-        crate::cluster::repair::purge::collect(site, &site.membership.map()).await.unwrap();
+        let map = node.cluster.membership().map();
+        crate::cluster::repair::purge::collect(node.cluster.repair(), &map).await.unwrap();
     }
 
     receive(&cluster, Reception::Refused);
     damage(&cluster, 2, &older).await;
     eventually("the node abstained", || abstains(&cluster, 2)).await;
     receive(&cluster, Reception::Open);
-    until_mended(&cluster, 2).await;
+    until_rebuilt(&cluster, 2).await;
     collect(&cluster).await;
     until_placed(&cluster, Keys, &[kept]).await;
     assert_trees_equal(&cluster).await;
 }
 
 #[tokio::test]
-async fn two_damaged_replicas_mend_at_once() {
+async fn two_damaged_replicas_are_rebuilt_at_once() {
     let cluster = cluster(3).await;
     let records = values(0..2000, aged(0));
     load(&cluster, records.clone()).await;
@@ -111,8 +111,8 @@ async fn two_damaged_replicas_mend_at_once() {
         eventually("the node abstained", || abstains(&cluster, index)).await;
     }
     receive(&cluster, Reception::Open);
-    until_mended(&cluster, 1).await;
-    until_mended(&cluster, 2).await;
+    until_rebuilt(&cluster, 1).await;
+    until_rebuilt(&cluster, 2).await;
     until_placed(&cluster, Keys, &[records]).await;
 }
 

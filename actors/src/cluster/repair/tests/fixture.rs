@@ -160,8 +160,8 @@ pub async fn assert_trees_equal(cluster: &TestCluster) {
 pub async fn collect(cluster: &TestCluster) -> bool {
     let mut succeeded = true;
     for node in members(cluster) {
-        let site = &node.cluster.repair().0;
-        succeeded &= purge::collect(site, &site.membership.map()).await.is_ok();
+        let map = node.cluster.membership().map();
+        succeeded &= purge::collect(node.cluster.repair(), &map).await.is_ok();
     }
     for node in members(cluster) {
         node.storage.compact(deadline()).await.unwrap();

@@ -1,4 +1,4 @@
-//! Tests of repair, streaming, tombstone collection and mending, on whole nodes.
+//! Tests of repair, streaming, tombstone collection and rebuilds, on whole nodes.
 
 mod churn;
 mod clocks;

@@ -10,13 +10,13 @@ use clewdb_protocol::{ErrorKind, Range};
 use proptest::prelude::*;
 
 use super::fixture::{aged, cluster, key};
-use crate::cluster::repair::descent::Descent;
-use crate::cluster::repair::digest::{LEAF_DEPTH, Place};
-use crate::cluster::repair::forest::Forest;
-use crate::cluster::repair::message::{Ask, PageRequest, Purpose};
-use crate::cluster::repair::{Config, ledger};
+use crate::cluster::merkle::digest::{LEAF_DEPTH, Place};
+use crate::cluster::merkle::{Descent, Forest};
+use crate::cluster::repair::Config;
 use crate::cluster::replica::Floors;
 use crate::cluster::tests::harness::deadline;
+use crate::cluster::tombstones::floors::{decode, encode};
+use crate::cluster::transfer::message::{Ask, PageRequest, Purpose};
 use crate::storage::{Change, Header, Keyspace, Previous, Record, SeqNo};
 
 fn version(millis: u64) -> Version {
@@ -25,7 +25,7 @@ fn version(millis: u64) -> Version {
 
 fn grow(forest: &mut Forest, records: &BTreeMap<u32, Header>) {
     for (&number, header) in records {
-        forest.plant(Place::of(Keyspace::Keys, &key(number)), header);
+        forest.add_stored(Place::of(Keyspace::Keys, &key(number)), header);
     }
 }
 
@@ -33,7 +33,7 @@ fn built(records: &BTreeMap<u32, Header>, floor: HybridTime) -> Forest {
     let mut forest = Forest::new(|_| floor);
     let mut grown = forest.begin(SeqNo(0));
     grow(&mut grown, records);
-    forest.graft(&grown);
+    forest.complete(&grown);
     forest
 }
 
@@ -63,7 +63,7 @@ proptest! {
                 }
                 _ => {
                     match growing.take() {
-                        Some(grown) => forest.graft(&grown),
+                        Some(grown) => forest.complete(&grown),
                         None => grow(growing.insert(forest.begin(SeqNo(seq))), &records),
                     }
                     continue;
@@ -74,10 +74,10 @@ proptest! {
             let (seq, keyspace, key) = (SeqNo(seq), Keyspace::Keys, key(number));
             forest.apply(&Change { seq, keyspace, key, record, previous });
         }
-        growing.inspect(|grown| forest.graft(grown));
+        growing.inspect(|grown| forest.complete(grown));
         let mut grown = forest.begin(SeqNo(u64::MAX));
         grow(&mut grown, &records);
-        forest.graft(&grown);
+        forest.complete(&grown);
         prop_assert_eq!(summary(&forest), summary(&built(&records, floor)));
     }
 }
@@ -112,14 +112,14 @@ fn a_descent_forgives_a_write_in_flight_and_finds_a_missed_one() {
 fn floors_are_read_back_and_a_newer_or_broken_layout_is_refused() {
     let mut floors = Floors::default();
     floors.raise(PartitionId::try_from(9).unwrap(), HybridTime(5), HybridTime(3));
-    let bytes = ledger::encode(&floors);
+    let bytes = encode(&floors);
     assert_eq!(bytes.len(), 1 + 3 * 18);
-    assert!(ledger::decode(&bytes).unwrap() == floors);
+    assert!(decode(&bytes).unwrap() == floors);
     for broken in (0..bytes.len()).map(|end| bytes[..end].to_vec()) {
-        assert_eq!(ledger::decode(&broken).unwrap_err().kind(), ErrorKind::Corruption);
+        assert_eq!(decode(&broken).unwrap_err().kind(), ErrorKind::Corruption);
     }
-    assert!(ledger::decode(&[&bytes[..], &bytes[1..]].concat()).is_err());
-    assert!(ledger::decode(&[2]).unwrap_err().message().contains("format 2"));
+    assert!(decode(&[&bytes[..], &bytes[1..]].concat()).is_err());
+    assert!(decode(&[2]).unwrap_err().message().contains("format 2"));
 }
 
 #[test]
@@ -138,7 +138,8 @@ fn an_impossible_setting_is_named() {
 #[tokio::test]
 async fn malformed_requests_are_refused_and_change_nothing() {
     let cluster = cluster(2).await;
-    let (site, peer) = (cluster.node(0).cluster.repair().0.clone(), cluster.node(1));
+    let (node, peer) = (cluster.node(0), cluster.node(1));
+    let (repair, map) = (node.cluster.repair(), node.cluster.membership().map());
     let (purpose, all) = (Purpose::Repair, || Box::new(PartitionSet::ALL));
     let digests = |depth, nodes| Ask::Digests { purpose, partitions: all(), depth, nodes };
     let page = |keyspace| {
@@ -154,9 +155,9 @@ async fn malformed_requests_are_refused_and_change_nothing() {
         Ask::Seal { partitions: all(), floor: HybridTime(u64::MAX) },
         Ask::Settle { partitions: all(), floor: aged(5).time() },
     ] {
-        let refusal = site.ask(&site.membership.map(), peer.id, ask, deadline()).await.unwrap_err();
+        let refusal = repair.ask(&map, peer.id, ask, deadline()).await.unwrap_err();
         assert_eq!(refusal.kind(), ErrorKind::Invalid, "{refusal}");
     }
-    assert!(peer.cluster.repair().handle(site.id(), "junk".into(), deadline()).await.is_err());
+    assert!(peer.cluster.repair().handle(node.id, "junk".into(), deadline()).await.is_err());
     assert!(*peer.cluster.replica().floors() == Floors::default());
 }

@@ -37,7 +37,10 @@ async fn a_delete_that_a_replica_missed_holds_however_late_it_returns() {
         200
     );
     let sees_all = |node: &TestNode| {
-        cluster.running().iter().all(|other| !node.cluster.repair().0.is_dead(other.id))
+        cluster
+            .running()
+            .iter()
+            .all(|other| !node.cluster.repair().0.puller.client.is_dead(other.id))
     };
     cluster.until_all("saw each other", sees_all).await;
     assert!(collect(&cluster).await);

@@ -7,26 +7,28 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use clewdb_protocol::backoff::Backoff;
 use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::{Durability, Range, Result, blocking};
 use roaring::RoaringBitmap;
 use tokio::time::Instant;
 
-use super::descent::Descent;
-use super::digest::{FANOUT, REPLICATED};
 use super::message::{Answer, Ask, Page, PageRequest, Purpose, Traffic};
-use super::page::{self, Holding, Selection};
-use super::site::{self, Site, soon};
-use crate::cluster::replica::Origin;
+use super::page::{self, LocalRecord, Selection};
+use super::{Puller, step_deadline};
+use crate::cluster::merkle::Descent;
+use crate::cluster::merkle::digest::{FANOUT, REPLICATED};
+use crate::cluster::replica::{Origin, rebuilding};
 use crate::cluster::ring::ClusterMap;
 use crate::storage::{Keyspace, Record};
 
-/// The first pause that gives writes in flight time to land. It doubles with each look.
-const SETTLING: Duration = Duration::from_millis(2);
+/// The first and the longest pause before leaves that differ are compared again. The pauses give
+/// writes in flight time to land.
+const RECHECK_PAUSES: (Duration, Duration) = (Duration::from_millis(4), Duration::from_millis(64));
 
 pub struct Pull {
-    site: Arc<Site>,
+    puller: Arc<Puller>,
     /// The pull fails if the ring moves on from this map's.
     map: Arc<ClusterMap>,
     source: NodeId,
@@ -44,16 +46,15 @@ struct Pass {
 }
 
 impl Pull {
-    pub fn new(
-        site: &Arc<Site>,
-        map: &Arc<ClusterMap>,
+    pub(super) fn new(
+        puller: Arc<Puller>,
+        map: Arc<ClusterMap>,
         source: NodeId,
         partitions: &PartitionSet,
         purpose: Purpose,
     ) -> Self {
-        let (site, map) = (Arc::clone(site), Arc::clone(map));
         let partitions = Box::new(partitions.clone());
-        Self { site, map, source, partitions, purpose, traffic: Traffic::default() }
+        Self { puller, map, source, partitions, purpose, traffic: Traffic::default() }
     }
 
     /// Compares trees, and fetches what differs. It reads nothing if they are equal.
@@ -89,14 +90,15 @@ impl Pull {
     }
 
     async fn compare(&mut self, both_ways: bool) -> Result<RoaringBitmap> {
-        let (site, partitions) = (Arc::clone(&self.site), &self.partitions.clone());
+        let (puller, partitions) = (Arc::clone(&self.puller), &self.partitions.clone());
         let purpose = self.purpose;
         let mut descent = Descent::new(both_ways);
+        let mut backoff = Backoff::new(RECHECK_PAUSES.0, RECHECK_PAUSES.1);
         while let Some((depth, nodes)) = descent.question() {
             if descent.looks() > 0 {
-                tokio::time::sleep(SETTLING * (1 << descent.looks())).await;
+                tokio::time::sleep(backoff.pause()).await;
             }
-            let ours = || site.trees.read(partitions, |f| f.digests(partitions, depth, nodes));
+            let ours = || puller.trees.read(partitions, |f| f.digests(partitions, depth, nodes));
             let before = ours().await??;
             let partitions = partitions.clone();
             let theirs = match self
@@ -118,7 +120,7 @@ impl Pull {
         pass.leaves.serialize_into(&mut leaves).expect("a vector takes every write");
         let leaves = Bytes::from(leaves);
         loop {
-            let snapshot = self.site.storage.snapshot();
+            let snapshot = self.puller.storage.snapshot();
             let cursor = match self.purpose {
                 Purpose::Replace => snapshot.readable_cursor(pass.keyspace, &range),
                 _ => snapshot.cursor(pass.keyspace, &range, false),
@@ -127,26 +129,26 @@ impl Pull {
             let selection = Selection {
                 keyspace: pass.keyspace,
                 leaves: Arc::clone(&pass.leaves),
-                floors: self.site.ledger.floors(),
-                map: self.site.membership.map(),
+                floors: self.puller.floors.floors(),
+                map: self.puller.membership.map(),
             };
-            let (holdings, stretch) =
-                blocking::run(move || page::survey(cursor, &selection)).await?;
-            self.count(Traffic { scanned: stretch.scanned, ..Traffic::default() });
-            let window = page::up_to(&range, stretch.resume.as_ref());
-            self.fetch_window(pass, &leaves, window, holdings).await?;
-            let Some(resume) = stretch.resume else { return Ok(()) };
+            let (held, end) =
+                blocking::run(move || page::list_selected(cursor, &selection)).await?;
+            self.count(Traffic { scanned: end.scanned, ..Traffic::default() });
+            let window = page::up_to(&range, end.resume.as_ref());
+            self.fetch_window(pass, &leaves, window, held).await?;
+            let Some(resume) = end.resume else { return Ok(()) };
             range = range.starting_at(resume);
         }
     }
 
-    /// Fetches the pages of a range in which this node has exactly `holdings`.
+    /// Fetches the pages of a range in which this node has exactly `held`.
     async fn fetch_window(
         &mut self,
         pass: &Pass,
         leaves: &Bytes,
         mut range: Range,
-        mut holdings: Vec<Holding>,
+        mut held: Vec<LocalRecord>,
     ) -> Result<()> {
         loop {
             let request = PageRequest {
@@ -154,8 +156,8 @@ impl Pull {
                 keyspace: pass.keyspace,
                 range: range.clone(),
                 leaves: leaves.clone(),
-                held: holdings.iter().map(Holding::summary).collect(),
-                bytes: self.site.throttle.page_bytes(),
+                held: held.iter().map(LocalRecord::summary).collect(),
+                bytes: self.puller.throttle.page_bytes(),
             };
             let Page { epoch, records, resume, unmatched, scanned } = match self
                 .ask(Ask::Page(request))
@@ -166,12 +168,12 @@ impl Pull {
                 }
                 other => return Err(other.unexpected()),
             };
-            let passed = holdings.partition_point(|h| resume.as_ref().is_none_or(|k| h.key < k));
-            let passed: Vec<_> = holdings.drain(..passed).collect();
+            let passed = held.partition_point(|h| resume.as_ref().is_none_or(|k| h.key < k));
+            let passed: Vec<_> = held.drain(..passed).collect();
             if pass.prune {
                 self.prune(pass.keyspace, passed, &unmatched).await?;
             }
-            self.site.membership.catch_up(epoch, self.source, soon()).await?;
+            self.puller.membership.catch_up(epoch, self.source, step_deadline()).await?;
             let records = self.apply(pass.keyspace, records).await?;
             self.count(Traffic { records, scanned, bytes: 0 });
             let Some(resume) = resume else { return Ok(()) };
@@ -183,35 +185,35 @@ impl Pull {
     async fn prune(
         &self,
         keyspace: Keyspace,
-        passed: Vec<Holding>,
+        passed: Vec<LocalRecord>,
         unmatched: &[u32],
     ) -> Result<()> {
-        let floors = self.site.ledger.floors();
+        let floors = self.puller.floors.floors();
         let deleted = (0..).zip(passed).filter(|(position, held)| {
             held.version.base.time < floors.settled(held.place.partition)
                 && unmatched.binary_search(position).is_ok()
         });
         let deleted: Vec<_> = deleted.map(|(_, held)| held).collect();
-        if deleted.is_empty() { Ok(()) } else { self.site.erase(keyspace, deleted).await }
+        if deleted.is_empty() { Ok(()) } else { self.puller.eraser.erase(keyspace, deleted).await }
     }
 
-    /// Returns how many of `records` were news.
+    /// Returns how many of `records` were newer than the stored ones.
     async fn apply(&self, keyspace: Keyspace, mut records: Vec<(Bytes, Record)>) -> Result<u64> {
         if self.purpose == Purpose::Repair {
-            self.pass_over_runaways(&mut records)?;
+            self.skip_future_versions(&mut records)?;
         }
         if records.is_empty() {
             return Ok(0);
         }
         let origin = if self.purpose == Purpose::Repair { Origin::Repair } else { Origin::Stream };
-        let (replica, epoch) = (&self.site.replica, self.map.epoch);
+        let (replica, epoch) = (&self.puller.replica, self.map.epoch);
         // A read counts on what an owner shows it, so a power cut must not take that back.
-        let serves_reads = self.map.is_voter(self.site.id());
+        let serves_reads = self.map.is_voter(self.puller.membership.id());
         let durability = if serves_reads { Durability::Synced } else { Durability::Buffered };
-        let receipt = replica.apply(epoch, origin, keyspace, records, durability, soon());
+        let receipt = replica.apply(epoch, origin, keyspace, records, durability, step_deadline());
         let receipt = receipt.await?;
         if !receipt.abstained.is_empty() {
-            return Err(site::mending());
+            return Err(rebuilding());
         }
         Ok(receipt.applied as u64)
     }
@@ -219,8 +221,8 @@ impl Pull {
     /// A version from a runaway clock would have its whole page refused, in every round. It lies
     /// above any floor, so a repair can leave it for when its time has come. A new owner cannot,
     /// since it may be taking over the only copy.
-    fn pass_over_runaways(&self, records: &mut Vec<(Bytes, Record)>) -> Result<()> {
-        let (clock, offered, mut refusal) = (&self.site.clock, records.len(), None);
+    fn skip_future_versions(&self, records: &mut Vec<(Bytes, Record)>) -> Result<()> {
+        let (clock, offered, mut refusal) = (self.puller.membership.clock(), records.len(), None);
         records.retain(|(_, it)| clock.observe(it.version).map_err(|e| refusal = Some(e)).is_ok());
         if let Some(error) = refusal {
             // It may be this node's clock that is wrong.
@@ -232,9 +234,10 @@ impl Pull {
     }
 
     async fn ask(&mut self, ask: Ask) -> Result<Answer> {
-        let (answer, bytes) = self.site.ask(&self.map, self.source, ask, soon()).await?;
+        let (answer, bytes) =
+            self.puller.client.ask(&self.map, self.source, ask, step_deadline()).await?;
         self.count(Traffic { bytes, ..Traffic::default() });
-        let pause = self.site.throttle.charge(bytes, Instant::now());
+        let pause = self.puller.throttle.charge(bytes, Instant::now());
         if !pause.is_zero() {
             tokio::time::sleep(pause).await;
         }
@@ -243,6 +246,6 @@ impl Pull {
 
     fn count(&mut self, traffic: Traffic) {
         self.traffic += traffic;
-        self.site.count(self.purpose, traffic);
+        self.puller.meters.add(self.purpose, traffic);
     }
 }

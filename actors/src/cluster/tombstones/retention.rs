@@ -1,32 +1,40 @@
 //! Tells compaction which tombstones may go.
 //!
-//! A node that has never shared the ring drops them at will, and remembers the latest that it let
-//! go. When it gains a peer, that becomes its first settled floor, so a compaction that is still
-//! running drops nothing that the trees count. From then on only settled floors release tombstones.
+//! A node that has never shared the ring drops them at once, and remembers the latest that it
+//! dropped. When it gains a peer, that becomes its first settled floor, so a compaction that is
+//! still running drops nothing that the trees count. From then on a tombstone is dropped only below
+//! a settled floor.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use arc_swap::ArcSwap;
+use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::version::{HybridTime, UnixMillis};
 
-use super::digest;
 use crate::cluster::clock::Clock;
+use crate::cluster::merkle::digest;
 use crate::cluster::replica::Floors;
+use crate::cluster::ring::{ClusterMap, Epoch};
 use crate::search::record;
 use crate::storage::{Header, Keyspace, Retention};
 
-/// Set in [`Release::solitary`] once the node has shared the ring.
+/// Set in [`TombstoneRetention::solitary`] once the node has shared the ring.
 const SHARED: u64 = 1 << 63;
 
-pub struct Release {
+/// Whether `node` is alone in a ring that has never changed.
+pub fn is_solitary(map: &ClusterMap, node: NodeId) -> bool {
+    map.lone_owner() == Some(node) && map.ring_epoch <= Epoch(1)
+}
+
+pub struct TombstoneRetention {
     clock: Clock,
     floors: ArcSwap<Floors>,
-    /// Above the death of every record that was dropped at will.
+    /// A time above the deletion of every record that was dropped without a floor.
     solitary: AtomicU64,
 }
 
-impl Release {
+impl TombstoneRetention {
     pub fn new(clock: Clock, floors: Arc<Floors>, solitary: bool) -> Self {
         let solitary = AtomicU64::new(if solitary { 0 } else { SHARED });
         Self { clock, floors: ArcSwap::new(floors), solitary }
@@ -41,30 +49,31 @@ impl Release {
         self.floors.store(floors);
     }
 
-    /// Stops dropping at will, and returns the floor that covers all that went.
+    /// Stops dropping tombstones without a floor, and returns one that covers those dropped so far.
     pub fn end_solitude(&self) -> HybridTime {
         HybridTime(self.solitary.fetch_or(SHARED, SeqCst) & !SHARED)
     }
 
-    fn drops_at_will(&self, death: HybridTime) -> bool {
+    fn may_drop_without_floor(&self, deleted: HybridTime) -> bool {
         // A stamp may be ahead of the clock, and a floor that is would refuse new writes.
         let cover = |mark: u64| {
-            let allowed = mark & SHARED == 0 && death.wall() <= self.clock.now();
-            allowed.then(|| mark.max(death.0 + 1))
+            let allowed = mark & SHARED == 0 && deleted.wall() <= self.clock.now();
+            allowed.then(|| mark.max(deleted.0 + 1))
         };
         self.solitary.try_update(SeqCst, SeqCst, cover).is_ok()
     }
 }
 
-impl Retention for Release {
+impl Retention for TombstoneRetention {
     fn expiry_time(&self) -> Option<UnixMillis> {
         self.clock.expiry_time()
     }
 
     fn may_purge(&self, keyspace: Keyspace, key: &[u8], tombstone: &Header) -> bool {
         !digest::REPLICATED.contains(&keyspace)
-            || digest::death(tombstone).is_some_and(|death| self.drops_at_will(death))
-            || digest::is_buried(
+            || digest::deletion_time(tombstone)
+                .is_some_and(|deleted| self.may_drop_without_floor(deleted))
+            || digest::is_purgeable(
                 tombstone,
                 self.floors.load().settled(record::partition(keyspace, key)),
             )

@@ -57,14 +57,14 @@ pub fn leaves_below(depth: u8, node: u16) -> std::ops::Range<u32> {
     u32::from(node) * width..(u32::from(node) + 1) * width
 }
 
-/// When the record was deleted or expires, if ever. An expired record dies at the same time
+/// When the record was deleted or expires, if ever. The time of an expired record is the same
 /// whether or not compaction has turned it into a tombstone.
-pub fn death(header: &Header) -> Option<HybridTime> {
+pub fn deletion_time(header: &Header) -> Option<HybridTime> {
     let end = header.expires_at.or(header.tombstone.then_some(UnixMillis(0)))?;
     Some(header.version.time().max(HybridTime::at(end)))
 }
 
 /// Whether a replica whose floor is settled at `floor` treats the record as absent.
-pub fn is_buried(header: &Header, floor: HybridTime) -> bool {
-    header.is_erasure() || death(header).is_some_and(|death| death < floor)
+pub fn is_purgeable(header: &Header, floor: HybridTime) -> bool {
+    header.is_erasure() || deletion_time(header).is_some_and(|deleted| deleted < floor)
 }

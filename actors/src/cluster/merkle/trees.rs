@@ -14,11 +14,18 @@ use tokio_util::sync::CancellationToken;
 use super::digest::{Place, REPLICATED};
 use super::forest::Forest;
 use crate::cluster::replica::Floors;
+use crate::cluster::ring::ClusterMap;
 use crate::storage::{Change, Keyspace, Observer, Snapshot, Storage};
+
+/// Whether the nodes in the ring of `map` keep trees. With no peer to compare them with, they would
+/// only cost each write a read.
+pub fn are_needed(map: &ClusterMap) -> bool {
+    !map.is_lone()
+}
 
 #[derive(Default)]
 pub struct Trees {
-    /// Whether there is a forest, so that a lone node's writes take no lock.
+    /// Whether there is a forest, so that writes take no lock while there is none.
     kept: AtomicBool,
     state: Mutex<State>,
     changed: watch::Sender<()>,
@@ -44,7 +51,7 @@ impl Build {
             let mut cursor = self.snapshot.cursor(keyspace, &Range::all(), false);
             let mut read = 0u64;
             while let Some(entry) = cursor.next()? {
-                self.forest.plant(Place::of(keyspace, entry.key), &entry.record.header());
+                self.forest.add_stored(Place::of(keyspace, entry.key), &entry.record.header());
                 read += 1;
                 if read.is_multiple_of(4096) && cancelled.is_cancelled() {
                     return Err(Error::unavailable("the build of the Merkle trees was stopped"));
@@ -57,18 +64,18 @@ impl Build {
 
 impl Trees {
     /// Starts keeping trees, if none are kept yet.
-    pub(super) fn keep(&self, floors: &Floors) {
+    pub fn keep(&self, floors: &Floors) {
         self.update(|state| {
             state.forest.get_or_insert_with(|| Forest::new(|p| floors.settled(p)));
         });
     }
 
-    pub(super) fn discard(&self) {
+    pub fn discard(&self) {
         self.update(|state| *state = State::default());
     }
 
-    /// Must come before compaction hears of the floors.
-    pub(super) fn raise(&self, floors: &Floors) {
+    /// Call this before compaction learns the floors, or it could drop a record that a tree counts.
+    pub fn raise(&self, floors: &Floors) {
         self.update(|state| state.forest.iter_mut().for_each(|f| f.raise(|p| floors.settled(p))));
     }
 
@@ -80,7 +87,7 @@ impl Trees {
         });
     }
 
-    pub(super) fn begin(&self, storage: &Storage) -> Option<Build> {
+    pub fn begin(&self, storage: &Storage) -> Option<Build> {
         let mut state = self.state.lock();
         let State { forest: Some(forest), failure: None } = &mut *state else { return None };
         if forest.is_ready(&PartitionSet::ALL) {
@@ -91,21 +98,21 @@ impl Trees {
         Some(Build { forest: forest.begin(snapshot.seq()), snapshot })
     }
 
-    pub(super) fn finish(&self, grown: &Result<Forest>) {
+    pub fn finish(&self, built: &Result<Forest>) {
         self.update(|state| {
-            state.failure = grown.as_ref().err().cloned();
-            if let (Some(forest), Ok(grown)) = (&mut state.forest, grown) {
-                forest.graft(grown);
+            state.failure = built.as_ref().err().cloned();
+            if let (Some(forest), Ok(built)) = (&mut state.forest, built) {
+                forest.complete(built);
             }
         });
     }
 
-    pub(super) fn forget_failure(&self) {
+    pub fn forget_failure(&self) {
         self.update(|state| state.failure = None);
     }
 
     /// Changes when a tree goes stale or becomes ready.
-    pub(super) fn watch(&self) -> watch::Receiver<()> {
+    pub fn watch(&self) -> watch::Receiver<()> {
         self.changed.subscribe()
     }
 

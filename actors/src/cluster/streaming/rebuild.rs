@@ -9,29 +9,29 @@ use std::sync::Arc;
 use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::{Durability, Error, Result};
 
-use super::intake::gather;
-use super::sweep;
-use crate::cluster::repair::digest::REPLICATED;
-use crate::cluster::repair::message::Purpose;
-use crate::cluster::repair::pull::Pull;
-use crate::cluster::repair::site::{Site, soon};
+use super::inbound::pull_from_owners;
+use super::{Parts, cleanup};
+use crate::cluster::merkle::digest::REPLICATED;
 use crate::cluster::ring::ClusterMap;
+use crate::cluster::transfer::message::Purpose;
+use crate::cluster::transfer::{Pull, step_deadline};
 use crate::storage::{Condition, Damage, Keyspace, Write};
 
+/// The key of the mark. It is part of the stored format.
 const MARK: &[u8] = b"repair/mending";
 const FORMAT: u8 = 1;
 
 /// The damaged tables that hold replicated records.
-pub fn damage(site: &Site) -> Vec<Damage> {
-    let mut damage = site.storage.damage();
+pub(super) fn damage(parts: &Parts) -> Vec<Damage> {
+    let mut damage = parts.storage.damage();
     damage.retain(|damage| REPLICATED.contains(&damage.keyspace));
     damage
 }
 
 /// Stops voting if there is something to replace and another copy to replace it from, and says
 /// whether that is so. Without another copy, reads that meet the damage fail and the rest go on.
-pub fn abstain_if_needed(site: &Site, map: &ClusterMap) -> Result<bool> {
-    let marked = match site.storage.get(Keyspace::Meta, MARK)?.and_then(|mark| mark.value) {
+pub(super) fn abstain_if_needed(parts: &Parts, map: &ClusterMap) -> Result<bool> {
+    let marked = match parts.storage.get(Keyspace::Meta, MARK)?.and_then(|mark| mark.value) {
         Some(mark) if *mark != [FORMAT] => {
             return Err(Error::unsupported(format!(
                 "repair/mending is not of format {FORMAT}, which this release reads; upgrade this node"
@@ -39,40 +39,45 @@ pub fn abstain_if_needed(site: &Site, map: &ClusterMap) -> Result<bool> {
         }
         mark => mark.is_some(),
     };
-    let me = site.id();
+    let me = parts.membership.id();
     let has_copy = |partition| {
         map.owners(partition).current.iter().any(|&owner| owner != me && !map.is_lost(owner))
     };
-    let needed = (marked || !damage(site).is_empty())
-        && site.is_in_ring(map)
+    let needed = (marked || !damage(parts).is_empty())
+        && parts.replica.is_in_ring(map)
         && map.partitions_of(me).iter().all(has_copy);
-    site.replica.set_abstentions(if needed { PartitionSet::ALL } else { PartitionSet::EMPTY });
+    parts.replica.set_abstentions(if needed { PartitionSet::ALL } else { PartitionSet::EMPTY });
     Ok(needed)
 }
 
-pub async fn mend(site: &Arc<Site>, map: &Arc<ClusterMap>) -> Result<()> {
-    write(site, Write::local(Keyspace::Meta, MARK, vec![FORMAT])).await?;
-    site.replica.drain(soon()).await?;
-    let partitions = map.partitions_of(site.id()).union(&map.incoming(site.id()));
-    for Damage { table, keyspace, range, error } in damage(site) {
+pub(super) async fn run(parts: &Parts, map: &Arc<ClusterMap>) -> Result<()> {
+    write(parts, Write::local(Keyspace::Meta, MARK, vec![FORMAT])).await?;
+    parts.replica.drain(step_deadline()).await?;
+    let partitions =
+        map.partitions_of(parts.membership.id()).union(&map.incoming(parts.membership.id()));
+    for Damage { table, keyspace, range, error } in damage(parts) {
         tracing::warn!(%error, "replacing a damaged table from the other replicas");
         let fetch = |pull: Pull| pull.range(keyspace, range.clone());
-        gather(site, map, &partitions, Purpose::Replace, fetch).await?;
-        site.storage.drop_damaged(table, soon()).await?;
+        pull_from_owners(parts, map, &partitions, Purpose::Replace, fetch).await?;
+        parts.storage.drop_damaged(table, step_deadline()).await?;
     }
 
     // A dropped block may have held tombstones, and uncovered what they deleted. Rebuilding the
     // trees also reads every table, so any further damage comes to light before voting resumes.
-    site.trees.invalidate();
-    site.trees.read(&PartitionSet::ALL, |_| ()).await?;
-    gather(site, map, &partitions, Purpose::Replace, |pull| pull.differences()).await?;
-    sweep::sweep(site).await?;
+    parts.trees.invalidate();
+    parts.trees.read(&PartitionSet::ALL, |_| ()).await?;
+    pull_from_owners(parts, map, &partitions, Purpose::Replace, |pull| pull.differences()).await?;
+    cleanup::run(parts).await?;
 
-    write(site, Write::erase(Keyspace::Meta, MARK)).await?;
+    write(parts, Write::erase(Keyspace::Meta, MARK)).await?;
     tracing::info!("the damaged tables have been replaced");
     Ok(())
 }
 
-async fn write(site: &Site, write: Write) -> Result<()> {
-    site.storage.write(vec![write], Condition::Always, Durability::Synced, soon()).await.map(drop)
+async fn write(parts: &Parts, write: Write) -> Result<()> {
+    parts
+        .storage
+        .write(vec![write], Condition::Always, Durability::Synced, step_deadline())
+        .await
+        .map(drop)
 }

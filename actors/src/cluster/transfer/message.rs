@@ -85,7 +85,7 @@ pub struct PageRequest {
     pub bytes: u32,
 }
 
-/// A record that the asker has.
+/// A record that the puller has.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Held {
     pub key_hash: u64,

@@ -17,35 +17,36 @@ const NEVER: HybridTime = HybridTime(u64::MAX);
 enum State {
     Stale,
     /// It holds the changes after this position, and awaits the records up to it.
-    Growing(SeqNo),
+    Building(SeqNo),
     Ready(SeqNo),
 }
 
 #[derive(Clone, Debug)]
 struct Tree {
     state: State,
-    /// Records that died before this are left out.
+    /// Records that were deleted or expired before this are left out.
     floor: HybridTime,
     leaves: [u64; FANOUT as usize],
     records: u64,
-    /// No record in the tree dies before this. Overwrites leave it lower than it need be.
-    first_death: HybridTime,
+    /// No record in the tree is deleted or expires before this. Overwrites leave it too low.
+    first_deletion: HybridTime,
 }
 
 impl Tree {
     fn empty(state: State, floor: HybridTime) -> Self {
-        Self { state, floor, leaves: Default::default(), records: 0, first_death: NEVER }
+        Self { state, floor, leaves: Default::default(), records: 0, first_deletion: NEVER }
     }
 
     fn insert(&mut self, place: Place, header: &Header) {
-        if !digest::is_buried(header, self.floor) {
+        if !digest::is_purgeable(header, self.floor) {
             self.add(place.slot(), place.fingerprint(header.version), 1);
-            self.first_death = self.first_death.min(digest::death(header).unwrap_or(NEVER));
+            self.first_deletion =
+                self.first_deletion.min(digest::deletion_time(header).unwrap_or(NEVER));
         }
     }
 
     fn remove(&mut self, place: Place, header: &Header) {
-        if !digest::is_buried(header, self.floor) {
+        if !digest::is_purgeable(header, self.floor) {
             self.add(place.slot(), place.fingerprint(header.version).wrapping_neg(), -1);
         }
     }
@@ -78,7 +79,7 @@ impl Forest {
         let place = Place::of(change.keyspace, &change.key);
         let tree = &mut self.0[place.partition.index()];
         match tree.state {
-            State::Growing(since) | State::Ready(since) if change.seq > since => {}
+            State::Building(since) | State::Ready(since) if change.seq > since => {}
             _ => return false,
         }
         match change.previous {
@@ -90,12 +91,12 @@ impl Forest {
         tree.state == State::Stale
     }
 
-    /// Raises the floors. Only a tree that may hold a record which is now buried goes stale.
+    /// Raises the floors. Only a tree that may hold a record which is now purgeable goes stale.
     pub fn raise(&mut self, floor: impl Fn(PartitionId) -> HybridTime) {
         for (tree, floor) in self.0.iter_mut().zip(PartitionId::all().map(floor)) {
             if floor > tree.floor {
                 tree.floor = floor;
-                if !tree.is_ready() || tree.first_death < floor {
+                if !tree.is_ready() || tree.first_deletion < floor {
                     tree.state = State::Stale;
                 }
             }
@@ -106,30 +107,31 @@ impl Forest {
         self.0.iter_mut().for_each(|tree| tree.state = State::Stale);
     }
 
-    /// Starts every tree that is not ready afresh. The caller [plants](Self::plant) the records of
-    /// the snapshot at `seq` in the result, and [grafts](Self::graft) that on.
+    /// Starts every tree that is not ready afresh. The caller [adds](Self::add_stored) the records
+    /// of the snapshot at `seq` to the result, and passes that to [`complete`](Self::complete).
     pub fn begin(&mut self, seq: SeqNo) -> Self {
         for tree in self.0.iter_mut().filter(|tree| !tree.is_ready()) {
-            *tree = Tree::empty(State::Growing(seq), tree.floor);
+            *tree = Tree::empty(State::Building(seq), tree.floor);
         }
         self.clone()
     }
 
-    pub fn plant(&mut self, place: Place, header: &Header) {
+    /// Adds a record of the snapshot to a tree that is being built.
+    pub fn add_stored(&mut self, place: Place, header: &Header) {
         let tree = &mut self.0[place.partition.index()];
         if !tree.is_ready() {
             tree.insert(place, header);
         }
     }
 
-    /// Completes the trees that have not gone stale since `grown` was begun.
-    pub fn graft(&mut self, grown: &Self) {
-        for (tree, grown) in self.0.iter_mut().zip(&grown.0) {
-            let State::Growing(since) = tree.state else { continue };
-            if (grown.state, grown.floor) == (tree.state, tree.floor) {
-                grown.leaves.iter().enumerate().for_each(|(slot, &sum)| tree.add(slot, sum, 0));
-                tree.records = tree.records.wrapping_add(grown.records);
-                tree.first_death = tree.first_death.min(grown.first_death);
+    /// Completes the trees that have not gone stale since `built` was begun.
+    pub fn complete(&mut self, built: &Self) {
+        for (tree, built) in self.0.iter_mut().zip(&built.0) {
+            let State::Building(since) = tree.state else { continue };
+            if (built.state, built.floor) == (tree.state, tree.floor) {
+                built.leaves.iter().enumerate().for_each(|(slot, &sum)| tree.add(slot, sum, 0));
+                tree.records = tree.records.wrapping_add(built.records);
+                tree.first_deletion = tree.first_deletion.min(built.first_deletion);
                 tree.state = State::Ready(since);
             }
         }
@@ -161,13 +163,13 @@ impl Forest {
         nodes.iter().map(digest).collect()
     }
 
-    /// How many records `partitions` hold, with the tombstones that are not buried.
+    /// How many records `partitions` hold, with the tombstones that are not yet purgeable.
     pub fn records(&self, partitions: &PartitionSet) -> u64 {
         partitions.iter().map(|partition| self.0[partition.index()].records).sum()
     }
 
-    /// Whether raising the partition's floor to `floor` may bury a record.
-    pub fn would_bury(&self, partition: PartitionId, floor: HybridTime) -> bool {
-        self.0[partition.index()].first_death < floor
+    /// Whether raising the partition's floor to `floor` may make a record purgeable.
+    pub fn has_purgeable(&self, partition: PartitionId, floor: HybridTime) -> bool {
+        self.0[partition.index()].first_deletion < floor
     }
 }

@@ -1,4 +1,4 @@
-//! Paces a node's fetching, so that moving data leaves room for serving it.
+//! Limits the rate of a node's pulls, so that moving data leaves room for serving it.
 
 use std::time::Duration;
 

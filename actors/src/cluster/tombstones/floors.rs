@@ -13,72 +13,73 @@ use clewdb_protocol::{Durability, Error, ErrorKind, Result};
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::Instant;
 
-use super::retention::Release;
-use super::trees::Trees;
-use crate::cluster::clock::Clock;
+use super::retention::{TombstoneRetention, is_solitary};
+use crate::cluster::merkle::Trees;
 use crate::cluster::replica::{Floors, Replica};
+use crate::cluster::ring::Membership;
 use crate::storage::{Condition, Keyspace, Storage, Write};
 
 const KEY: &[u8] = b"repair/floors";
 const FORMAT: u8 = 1;
 
-pub struct Ledger {
+pub struct FloorStore {
     storage: Storage,
     replica: Replica,
     trees: Arc<Trees>,
-    release: Arc<Release>,
+    retention: Arc<TombstoneRetention>,
     /// What the replica enforces, which is ahead of the disk after a failed or cancelled change.
     enforced: Mutex<Arc<Floors>>,
 }
 
-/// The right to change the floors.
-pub struct Entry<'a> {
-    ledger: &'a Ledger,
+/// The lock on the floors, through which they are raised.
+pub struct FloorsGuard<'a> {
+    store: &'a FloorStore,
     enforced: MutexGuard<'a, Arc<Floors>>,
 }
 
-impl Ledger {
+impl FloorStore {
     /// Loads the floors, and gives them to the replica and to compaction.
     pub fn open(
         storage: Storage,
         replica: Replica,
         trees: Arc<Trees>,
-        clock: Clock,
-        solitary: bool,
+        membership: &Membership,
     ) -> Result<Self> {
         let stored = storage.get(Keyspace::Meta, KEY)?.and_then(|record| record.value);
         let floors = Arc::new(stored.as_deref().map(decode).transpose()?.unwrap_or_default());
         replica.set_floors(Arc::clone(&floors));
-        let release = Arc::new(Release::new(clock, Arc::clone(&floors), solitary));
-        storage.set_retention(release.clone());
-        Ok(Self { storage, replica, trees, release, enforced: Mutex::new(floors) })
+        let (clock, solitary) =
+            (membership.clock().clone(), is_solitary(&membership.map(), membership.id()));
+        let retention = Arc::new(TombstoneRetention::new(clock, Arc::clone(&floors), solitary));
+        storage.set_retention(retention.clone());
+        Ok(Self { storage, replica, trees, retention, enforced: Mutex::new(floors) })
     }
 
     /// The floors that are on disk.
     pub fn floors(&self) -> Arc<Floors> {
-        self.release.floors()
+        self.retention.floors()
     }
 
-    pub async fn lock(&self) -> Entry<'_> {
-        Entry { ledger: self, enforced: self.enforced.lock().await }
+    pub async fn lock(&self) -> FloorsGuard<'_> {
+        FloorsGuard { store: self, enforced: self.enforced.lock().await }
     }
 }
 
-impl Entry<'_> {
+impl FloorsGuard<'_> {
     /// Raises each partition's sealed and settled floor to at least what `floors` gives for it.
     pub async fn raise(
         &mut self,
         floors: impl Fn(PartitionId) -> (HybridTime, HybridTime),
         deadline: Instant,
     ) -> Result<()> {
-        let Ledger { storage, replica, trees, release, .. } = self.ledger;
-        let dropped = release.end_solitude();
+        let FloorStore { storage, replica, trees, retention, .. } = self.store;
+        let dropped = retention.end_solitude();
         let mut raised = Floors::clone(&self.enforced);
         for partition in PartitionId::all() {
             let (sealed, settled) = floors(partition);
             raised.raise(partition, sealed, settled.max(dropped));
         }
-        if raised == *release.floors() {
+        if raised == *retention.floors() {
             return Ok(());
         }
         let raised = Arc::new(raised);
@@ -88,11 +89,11 @@ impl Entry<'_> {
         let write = Write::local(Keyspace::Meta, KEY, encode(&raised));
         storage.write(vec![write], Condition::Always, Durability::Synced, deadline).await?;
         trees.raise(&raised);
-        release.set_floors(raised);
+        retention.set_floors(raised);
         Ok(())
     }
 
-    /// Stops dropping tombstones at will, and settles a floor above those that went.
+    /// Stops dropping tombstones without a floor, and settles one above those already dropped.
     pub async fn end_solitude(&mut self, deadline: Instant) -> Result<()> {
         self.raise(|_| Default::default(), deadline).await
     }

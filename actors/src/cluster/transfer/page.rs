@@ -1,7 +1,7 @@
-//! The two scans of a pull: the asker lists what it holds, and the peer finds what is missing.
+//! The two scans of a pull: the puller lists what it holds, and the peer finds what is missing.
 //!
 //! Keys are stored in user order, so both walk a range of keys and pick out the wanted leaves. One
-//! pass therefore serves any number of partitions. Each call reads a bounded stretch, and blocks.
+//! pass therefore serves any number of partitions. Each call blocks, and reads a bounded amount.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -11,18 +11,18 @@ use clewdb_protocol::version::Version;
 use clewdb_protocol::{Range, Result};
 use roaring::RoaringBitmap;
 
-use super::digest::{self, Place};
 use super::message::{Held, Page, PageRequest, Purpose};
+use crate::cluster::merkle::digest::{self, Place};
 use crate::cluster::replica::Floors;
 use crate::cluster::ring::ClusterMap;
 use crate::search::record;
 use crate::storage::{Cursor, Entry, Keyspace};
 
-/// The most records that an asker lists at once.
+/// The most records that a puller lists at once.
 pub const HELD_RECORDS: usize = 4096;
 pub const PAGE_BYTES: u32 = 1 << 20;
 /// The most records, and bytes of them, that one call reads.
-const STRETCH: (u64, usize) = (1 << 17, 128 << 20);
+const SCAN_LIMIT: (u64, usize) = (1 << 17, 128 << 20);
 /// What a record takes on the wire beside its key and value, about.
 const RECORD_OVERHEAD: usize = 32;
 
@@ -39,7 +39,7 @@ impl Selection {
     fn place(&self, entry: &Entry<'_>) -> Option<Place> {
         let place = Place::of(self.keyspace, entry.key);
         let wanted = self.leaves.contains(place.leaf())
-            && !digest::is_buried(&entry.record.header(), self.floors.settled(place.partition))
+            && !digest::is_purgeable(&entry.record.header(), self.floors.settled(place.partition))
             && !is_dropped(&self.map, self.keyspace, entry.key);
         wanted.then_some(place)
     }
@@ -51,37 +51,37 @@ pub fn is_dropped(map: &ClusterMap, keyspace: Keyspace, key: &[u8]) -> bool {
         && record::split_key(key).is_none_or(|(id, _)| map.catalog.by_id(id).is_none())
 }
 
-/// How far a scan came.
+/// Where a scan stopped.
 #[derive(Debug)]
-pub struct Stretch {
+pub struct ScanEnd {
     /// The first key that was not visited.
     pub resume: Option<Bytes>,
     pub scanned: u64,
 }
 
-/// Visits records until `visit` says that it is full, or a stretch has been read.
-pub fn walk(mut cursor: Cursor, mut visit: impl FnMut(Entry<'_>) -> bool) -> Result<Stretch> {
+/// Visits records until `visit` says that it is full, or one call's limit has been read.
+pub fn walk(mut cursor: Cursor, mut visit: impl FnMut(Entry<'_>) -> bool) -> Result<ScanEnd> {
     let (mut scanned, mut bytes, mut full) = (0, 0, false);
     while let Some(entry) = cursor.next()? {
-        if full || scanned == STRETCH.0 || bytes >= STRETCH.1 {
-            return Ok(Stretch { resume: Some(Bytes::copy_from_slice(entry.key)), scanned });
+        if full || scanned == SCAN_LIMIT.0 || bytes >= SCAN_LIMIT.1 {
+            return Ok(ScanEnd { resume: Some(Bytes::copy_from_slice(entry.key)), scanned });
         }
         scanned += 1;
         bytes += entry.key.len() + entry.record.value.map_or(0, <[u8]>::len);
         full = visit(entry);
     }
-    Ok(Stretch { resume: None, scanned })
+    Ok(ScanEnd { resume: None, scanned })
 }
 
 /// A record that this node holds.
 #[derive(Debug)]
-pub struct Holding {
+pub struct LocalRecord {
     pub key: Bytes,
     pub version: Version,
     pub place: Place,
 }
 
-impl Holding {
+impl LocalRecord {
     pub fn of(place: Place, entry: &Entry<'_>) -> Self {
         Self { key: Bytes::copy_from_slice(entry.key), version: entry.record.version, place }
     }
@@ -92,28 +92,28 @@ impl Holding {
     }
 }
 
-/// Lists the records of a stretch that `choose` picks, in key order.
+/// Lists the next records that `choose` picks, in key order.
 pub fn list(
     cursor: Cursor,
     choose: impl Fn(&Entry<'_>) -> Option<Place>,
-) -> Result<(Vec<Holding>, Stretch)> {
-    let (mut holdings, mut key_bytes) = (Vec::new(), 0);
-    let stretch = walk(cursor, |entry| {
+) -> Result<(Vec<LocalRecord>, ScanEnd)> {
+    let (mut held, mut key_bytes) = (Vec::new(), 0);
+    let end = walk(cursor, |entry| {
         if let Some(place) = choose(&entry) {
-            holdings.push(Holding::of(place, &entry));
+            held.push(LocalRecord::of(place, &entry));
             key_bytes += entry.key.len();
         }
-        holdings.len() == HELD_RECORDS || key_bytes >= PAGE_BYTES as usize
+        held.len() == HELD_RECORDS || key_bytes >= PAGE_BYTES as usize
     })?;
-    Ok((holdings, stretch))
+    Ok((held, end))
 }
 
-/// The asker's scan.
-pub fn survey(cursor: Cursor, selection: &Selection) -> Result<(Vec<Holding>, Stretch)> {
+/// Lists what the puller already holds, so that the peer can leave it out.
+pub fn list_selected(cursor: Cursor, selection: &Selection) -> Result<(Vec<LocalRecord>, ScanEnd)> {
     list(cursor, |entry| selection.place(entry))
 }
 
-/// The peer's scan. `intact` says whether what it lacks is really gone.
+/// Collects on the peer what the puller lacks. If the peer is `intact`, what it lacks is really gone.
 pub fn fill(
     cursor: Cursor,
     selection: &Selection,
@@ -124,16 +124,16 @@ pub fn fill(
         request.held.iter().enumerate().map(|(position, held)| (held.key_hash, position)).collect();
     let mut matched = vec![false; request.held.len()];
     let (mut records, mut bytes) = (Vec::new(), 0);
-    let Stretch { resume, scanned } = walk(cursor, |entry| {
+    let ScanEnd { resume, scanned } = walk(cursor, |entry| {
         let Some(place) = selection.place(&entry) else { return false };
         let version = entry.record.version;
         if let Some(&position) = positions.get(&place.key_hash) {
             let held = request.held[position];
             matched[position] = version.base.time >= held.base;
             // A newer record below the settled floor is one that the owners refused.
-            let asker_is_ahead = held.base > version.base.time
+            let puller_is_ahead = held.base > version.base.time
                 && held.base >= selection.floors.settled(place.partition);
-            if asker_is_ahead || held.fingerprint == place.fingerprint(version) {
+            if puller_is_ahead || held.fingerprint == place.fingerprint(version) {
                 return false;
             }
         }

@@ -4,6 +4,7 @@
 //! send nothing, so every owner that answers is asked, though a majority is enough.
 
 use std::collections::BTreeSet;
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,30 +12,35 @@ use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::{Error, Result};
 use futures_util::future::join_all;
 
+use super::Parts;
 use super::plan::Plan;
-use crate::cluster::repair::message::{Answer, Ask, Purpose, Traffic};
-use crate::cluster::repair::pull::Pull;
-use crate::cluster::repair::site::{Site, either, soon};
 use crate::cluster::ring::ClusterMap;
+use crate::cluster::transfer::message::{Answer, Ask, Purpose, Traffic};
+use crate::cluster::transfer::{Pull, step_deadline};
 
 const REPORT_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Fetches this node's new share, and tells the ring owner when it is on disk.
-pub async fn stream_in(site: &Arc<Site>, map: &Arc<ClusterMap>) -> Result<()> {
-    let incoming = map.incoming(site.id());
-    // An erasure by a cancelled sweep may still be on its way through the writer.
-    site.replica.drain(soon()).await?;
-    site.storage.sync(soon()).await?;
-    let streamed = gather(site, map, &incoming, Purpose::Stream, |pull| pull.differences());
-    either(streamed, report_progress(site, map, &incoming)).await?;
-    site.membership.report_streaming(map.ring_epoch, 1.0, true);
+pub(super) async fn stream_in(parts: &Parts, map: &Arc<ClusterMap>) -> Result<()> {
+    let incoming = map.incoming(parts.membership.id());
+    // An erasure by a cancelled cleanup may still be on its way through the writer.
+    parts.replica.drain(step_deadline()).await?;
+    parts.storage.sync(step_deadline()).await?;
+    let streamed =
+        pull_from_owners(parts, map, &incoming, Purpose::Stream, |pull| pull.differences());
+    tokio::select! {
+        biased;
+        streamed = streamed => streamed?,
+        never = report_progress(parts, map, &incoming) => match never {},
+    }
+    parts.membership.report_streaming(map.ring_epoch, 1.0, true);
     Ok(())
 }
 
 /// Runs `fetch` with each other owner of `partitions`, and succeeds, with everything on disk, if
 /// enough of them were read to the end.
-pub async fn gather<F>(
-    site: &Arc<Site>,
+pub(super) async fn pull_from_owners<F>(
+    parts: &Parts,
     map: &Arc<ClusterMap>,
     partitions: &PartitionSet,
     purpose: Purpose,
@@ -43,19 +49,20 @@ pub async fn gather<F>(
 where
     F: Future<Output = Result<Traffic>>,
 {
-    let plan = Plan::new(map, partitions, site.id());
-    let open = plan.sources.iter().map(|(&source, share)| site.open_source(map, source, share));
+    let plan = Plan::new(map, partitions, parts.membership.id());
+    let open =
+        plan.sources.iter().map(|(&source, share)| parts.puller.open_source(map, source, share));
     let mut sources: Vec<_> = plan.sources.iter().zip(join_all(open).await).collect();
     // An intact source comes last, and so prunes what a damaged one should not have sent.
     sources.sort_by_key(|(_, intact)| intact.as_ref().is_ok_and(|intact| *intact));
 
     let (mut finished, mut failure) = (BTreeSet::new(), None);
     if purpose == Purpose::Stream {
-        finished.insert(site.id());
+        finished.insert(parts.membership.id());
     }
     for ((&source, share), opened) in sources {
         let fetched = match opened {
-            Ok(_) => fetch(Pull::new(site, map, source, share, purpose)).await,
+            Ok(_) => fetch(parts.puller.pull(map, source, share, purpose)).await,
             Err(error) => Err(error),
         };
         match fetched {
@@ -65,22 +72,23 @@ where
     }
     match failure.filter(|_| !plan.is_met_by(&finished)) {
         Some(error) => Err(Error::about(error, "too few owners can give this node its data")),
-        None => site.storage.sync(soon()).await,
+        None => parts.storage.sync(step_deadline()).await,
     }
 }
 
-/// Reports the records held as a part of those that the sources hold. It never returns.
+/// Reports the records held as a part of those that the sources hold.
 async fn report_progress(
-    site: &Arc<Site>,
+    parts: &Parts,
     map: &Arc<ClusterMap>,
     incoming: &PartitionSet,
-) -> Result<()> {
-    let mut uncounted = Plan::new(map, incoming, site.id()).disjoint_shares();
+) -> Infallible {
+    let mut uncounted = Plan::new(map, incoming, parts.membership.id()).disjoint_shares();
     let (mut counted, mut expected) = (PartitionSet::EMPTY, 0u64);
     loop {
         tokio::time::sleep(REPORT_INTERVAL).await;
         for (source, share) in std::mem::take(&mut uncounted) {
-            match site.ask(map, source, Ask::Count(Box::new(share.clone())), soon()).await {
+            let count = Ask::Count(Box::new(share.clone()));
+            match parts.puller.client.ask(map, source, count, step_deadline()).await {
                 Ok((Answer::Count(records), _)) => {
                     expected = expected.saturating_add(records);
                     counted = counted.union(&share);
@@ -90,9 +98,9 @@ async fn report_progress(
                 Err(_) => {}
             }
         }
-        if let Ok(held) = site.trees.read(&counted, |forest| forest.records(&counted)).await {
+        if let Ok(held) = parts.trees.read(&counted, |forest| forest.records(&counted)).await {
             let progress = (held as f64 / expected.max(1) as f64).min(0.99);
-            site.membership.report_streaming(map.ring_epoch, progress, false);
+            parts.membership.report_streaming(map.ring_epoch, progress, false);
         }
     }
 }
