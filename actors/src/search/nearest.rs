@@ -8,7 +8,6 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use clewdb_protocol::{Metric, Result};
-use metrics::{Counter, counter};
 use smallvec::SmallVec;
 
 use super::hnsw::{Near, Node, Scratch, Walk};
@@ -30,20 +29,6 @@ const WIDEST_FOR_CONTRAST: usize = 2048;
 const READ_TOGETHER: usize = 16;
 
 type Group<T> = SmallVec<[T; READ_TOGETHER]>;
-
-/// Counts searches by the plan that answered them.
-pub(super) struct Plans {
-    walk: Counter,
-    codes: Counter,
-    records: Counter,
-}
-
-impl Plans {
-    pub(super) fn new() -> Self {
-        let plan = |plan| counter!("clewdb_vector_searches_total", "plan" => plan);
-        Self { walk: plan("walk"), codes: plan("codes"), records: plan("records") }
-    }
-}
 
 /// One search by vector.
 #[derive(Clone, Copy)]

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use super::index::{Buffers, Index, IndexActor, Resources, SavedFiles};
 use super::janitor::{self, Janitor};
 use super::kernels::Kernels;
-use super::nearest::Plans;
+use super::meters::PlanCounters;
 use super::parallel::Pool;
 use super::text::{PageCache, TextIndex};
 use super::{Backlog, CollectionId, Config, LocalCollection, record};
@@ -72,7 +72,8 @@ impl Search {
         let disk = Arc::clone(storage.file_system());
         let prepare = move || Ok((SavedFiles::open(disk, &dir)?, Pool::start(threads)?));
         let (files, pool) = blocking::run(prepare).await?;
-        let (kernels, buffers, plans) = (Kernels::detect(), Buffers::default(), Plans::new());
+        let (kernels, buffers, plans) =
+            (Kernels::detect(), Buffers::default(), PlanCounters::new());
         tracing::debug!(kernels = kernels.name(), threads, "starting search");
         metrics::gauge!("clewdb_vector_kernels_info", "kernels" => kernels.name()).set(1.0);
 

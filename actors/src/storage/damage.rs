@@ -5,12 +5,8 @@ use std::path::Path;
 use clewdb_protocol::admin::DamagedFile;
 use clewdb_protocol::{Error, Range};
 
-use super::Keyspace;
 use super::table::Table;
-
-/// The number in a table's file name. A store never gives it to another table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct TableId(pub u64);
+use super::{Keyspace, TableId};
 
 /// A table in which a read or a compaction has met damage.
 #[derive(Clone, Debug, PartialEq, Eq)]

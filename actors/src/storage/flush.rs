@@ -9,13 +9,12 @@ use clewdb_protocol::Result;
 use tokio_util::sync::CancellationToken;
 
 use super::Keyspace;
-use super::background::Background;
-use super::compaction::{Sieve, Split};
-use super::engine::Engine;
+use super::background::{Background, BackgroundParts};
 use super::health::Activity;
-use super::manifest::{Commit, Edit, Replacement};
+use super::manifest::{Edit, Replacement};
+use super::output::{CompactionIterator, GcPolicy, Split};
 use super::read::{Frozen, Source};
-use crate::supervision::{Context, Handle, Worker};
+use crate::supervision::{Context, Worker};
 
 pub(super) enum Message {
     Review,
@@ -25,14 +24,8 @@ pub(super) enum Message {
 pub(super) struct FlushWorker(Background);
 
 impl FlushWorker {
-    pub async fn recover(
-        engine: Arc<Engine>,
-        manifest: Handle<Commit>,
-        context: Context<Message>,
-    ) -> Result<Self> {
-        Background::recover(engine, manifest, Activity::Flushing, &context, || Message::Review)
-            .await
-            .map(Self)
+    pub async fn recover(parts: Arc<BackgroundParts>, context: Context<Message>) -> Result<Self> {
+        Background::recover(parts, Activity::Flushing, &context, || Message::Review).await.map(Self)
     }
 }
 
@@ -45,11 +38,11 @@ impl Worker for FlushWorker {
             Message::Review => {}
             Message::Done => self.0.finish(),
         }
-        match self.0.engine.shared.published.view.load().frozen.last().cloned() {
+        match self.0.parts.shared.published.view.load().frozen.last().cloned() {
             Some(frozen) => {
                 self.0.start(
                     context,
-                    |engine, ended| flush(engine, frozen, ended),
+                    |edit, policy, ended| flush(frozen, edit, policy, ended),
                     |_| Message::Done,
                 );
             }
@@ -59,15 +52,19 @@ impl Worker for FlushWorker {
     }
 }
 
-fn flush(engine: &Arc<Engine>, frozen: Frozen, ended: &CancellationToken) -> Result<Edit> {
-    let mut edit = Edit::new(engine);
+fn flush(
+    frozen: Frozen,
+    edit: &mut Edit,
+    policy: &GcPolicy,
+    ended: &CancellationToken,
+) -> Result<()> {
     for keyspace in Keyspace::ALL {
         let Some(cursor) = frozen.memtable.cursor(keyspace) else { continue };
-        let (sources, sieve) = (vec![Source::Memtable(cursor)], Sieve::of(engine, keyspace));
-        let added = edit.new_tables.write(sources, sieve, Split::Never, ended)?;
+        let entries = CompactionIterator::new(keyspace, vec![Source::Memtable(cursor)], policy);
+        let added = edit.new_tables.write(entries, Split::Never, ended)?;
         edit.replacements.push(Replacement { keyspace, removed: Vec::new(), level: 0, added });
     }
     edit.new_tables.sync_names()?;
     edit.flushed = Some(frozen);
-    Ok(edit)
+    Ok(())
 }

@@ -10,12 +10,13 @@ use clewdb_protocol::Result;
 use clewdb_protocol::version::{HybridTime, Stamp, UnixMillis, Version, WriterId};
 
 use super::Keyspace::Keys;
-use super::disk::{Directory, FileName};
+use super::disk::{Directory, FileName, LogNumber};
 use super::encoding::SIGNATURE_BYTES;
 use super::manifest::Manifest;
-use super::memtable::{Memtable, Probe};
+use super::memtable::Memtable;
+use super::probe::Probe;
 use super::table::{BlockCache, OnDamage, RunCursor, Table, TableBuilder, TableInfo};
-use super::wal::{self, Log, LogHeader, LogNumber};
+use super::wal::{self, Log, LogHeader};
 use super::{Change, Config, Entry, Previous, Record, SeqNo, StoreId, TableId};
 use crate::testing::SimulatedDisk;
 

@@ -98,3 +98,7 @@ impl Health {
         self.closed.load(Ordering::Acquire)
     }
 }
+
+pub(super) fn shut_down() -> Error {
+    Error::unavailable("the storage engine has shut down")
+}

@@ -11,27 +11,32 @@
 //! - A read that meets damage fails. It never answers with an older value, or with none.
 
 mod background;
+mod backpressure;
 mod compaction;
 mod condition;
 mod config;
 mod damage;
 mod disk;
 mod encoding;
-mod engine;
 mod flush;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod health;
+mod jobs;
 mod levels;
 mod manifest;
 mod memtable;
 mod meters;
 mod observer;
 mod offline;
+mod output;
 mod prefetch;
+mod probe;
 mod read;
 mod record;
+mod recovery;
 mod retention;
+mod shared;
 mod status;
 mod store;
 mod table;
@@ -42,9 +47,9 @@ mod writer;
 
 pub use condition::{Applied, Condition};
 pub use config::Config;
-pub use damage::{Damage, TableId};
+pub use damage::Damage;
 pub(crate) use disk::create_dir_all;
-pub use disk::{File, FileSystem, Lock, SyncPoint};
+pub use disk::{File, FileSystem, Lock, SyncPoint, TableId};
 pub(crate) use encoding::Reader;
 pub use observer::{Change, Observer, Previous};
 pub use offline::{restore, salvage, verify};

@@ -1,6 +1,9 @@
 //! How the layers above follow every write.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
+use parking_lot::Mutex;
 
 use super::{Header, Keyspace, Record, SeqNo};
 
@@ -17,6 +20,9 @@ pub trait Observer: Send + Sync + 'static {
         false
     }
 }
+
+/// A store's observers. The writer holds this lock from a group's insertion until all have heard of it.
+pub(super) type Observers = Mutex<Vec<Arc<dyn Observer>>>;
 
 /// A write that has been applied. An erasure is a change to [`Record::ERASED`].
 #[derive(Clone, Debug, PartialEq, Eq)]

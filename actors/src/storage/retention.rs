@@ -1,6 +1,9 @@
 //! What compaction asks before it lets a record go.
 
+use std::sync::Arc;
+
 use clewdb_protocol::version::UnixMillis;
+use parking_lot::Mutex;
 
 use super::{Header, Keyspace};
 
@@ -15,3 +18,6 @@ pub trait Retention: Send + Sync + 'static {
     /// Whether this tombstone may go. One that was an expired record has `expires_at` set.
     fn may_purge(&self, keyspace: Keyspace, key: &[u8], tombstone: &Header) -> bool;
 }
+
+/// Where the flush worker and the compactor find the [`Retention`], once there is one.
+pub(super) type RetentionSlot = Mutex<Option<Arc<dyn Retention>>>;

@@ -2,9 +2,9 @@
 
 use clewdb_protocol::admin::{LevelStatus, StorageStatus};
 
-use super::engine::Shared;
 use super::levels::bytes_of;
-use super::{Keyspace, damage, writer};
+use super::shared::Shared;
+use super::{Keyspace, backpressure, damage};
 
 pub(super) fn status(shared: &Shared) -> StorageStatus {
     let (view, tables) = (shared.published.view.load(), &shared.tables);
@@ -15,7 +15,7 @@ pub(super) fn status(shared: &Shared) -> StorageStatus {
     status.cache_bytes = tables.cache.bytes();
     status.memory_budget_bytes = tables.config.memory_bytes as u64;
     status.snapshots = shared.published.snapshot_count();
-    status.backpressure = writer::pressure(&view, &tables.config);
+    status.backpressure = backpressure::pressure(&view, &tables.config);
     status.flushes = tables.meters.flushes.get();
     status.compactions = tables.meters.compactions.get();
     status.bytes_written = tables.meters.log_bytes.get() + tables.meters.table_bytes.get();

@@ -7,16 +7,23 @@ use std::time::Duration;
 use clewdb_protocol::admin::{BackupReport, StorageStatus};
 use clewdb_protocol::version::HybridTime;
 use clewdb_protocol::{Durability, Error, Range, Result, blocking};
+use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
+use super::background::BackgroundParts;
+use super::backpressure::{self, Throttle};
 use super::compaction::{self, Compactor, Order};
 use super::disk::Directory;
-use super::engine::{Engine, Shared, shut_down};
 use super::flush::FlushWorker;
-use super::health::Activity;
-use super::manifest::ManifestKeeper;
-use super::writer::{self, AbandonedWrites, Batch, MemtableWriter, Request, Throttle, Work};
+use super::health::{Activity, shut_down};
+use super::manifest::{Catalog, ManifestHandle};
+use super::observer::Observers;
+use super::recovery::{self, Recovered};
+use super::retention::RetentionSlot;
+use super::shared::Shared;
+use super::wal::RecycledLog;
+use super::writer::{self, AbandonedWrites, Batch, Committer, MemtableWriter, Request, Work};
 use super::{
     Applied, Condition, Config, Damage, FileSystem, Header, Keyspace, Observer, Record, RecordRef,
     Retention, SeqNo, Snapshot, StoreId, TableId, Write, offline,
@@ -42,8 +49,11 @@ pub struct Storage(Arc<Inner>);
 
 struct Inner {
     shared: Arc<Shared>,
-    /// Weak, so that neither a stray handle nor an observer keeps the directory locked.
-    engine: Weak<Engine>,
+    /// Weak, so that a stray handle does not keep the directory locked.
+    committer: Weak<Mutex<Committer>>,
+    /// Weak, like the retention, because either may hold a handle to this store.
+    observers: Weak<Observers>,
+    retention: Weak<RetentionSlot>,
     throttle: Throttle,
     abandoned: AbandonedWrites,
     writer: Handle<writer::Message>,
@@ -58,37 +68,53 @@ impl Storage {
         config.validate()?;
         let dir = Directory::new(Arc::clone(&config.file_system), dir)?;
         let lock = dir.create_and_lock().await?;
-        let engine = Arc::new(blocking::run(|| Engine::recover(dir, lock, config)).await?);
-        let storage = Self(Arc::new(Inner {
-            shared: Arc::clone(&engine.shared),
-            engine: Arc::downgrade(&engine),
-            throttle: Throttle::default(),
-            abandoned: AbandonedWrites::default(),
-            writer: Handle::new(WRITE_QUEUE),
-            compactor: Handle::new(Capacity::messages(16)),
-        }));
+        let recovered = blocking::run(|| recovery::recover(dir, lock, config)).await?;
         let branch = root.branch("storage", Strategy::RestForOne, RestartPolicy::default()).await?;
-        storage.start_actors(&branch, engine).await?;
+        let storage = Self::start_actors(&branch, recovered).await?;
         // A failure shows in the status, and comes back to each writer for as long as it lasts.
         _ = storage.sync(Instant::now() + OPEN_PATIENCE).await;
         Ok(storage)
     }
 
-    async fn start_actors(&self, branch: &Supervisor, engine: Arc<Engine>) -> Result<()> {
-        let manifest = Handle::new(Capacity::messages(16));
-        let held = Arc::clone(&engine);
-        branch.add("manifest", &manifest, move |_| ManifestKeeper::recover(held.clone())).await?;
+    async fn start_actors(branch: &Supervisor, recovered: Recovered) -> Result<Self> {
+        let Recovered { shared, jobs, first_log, next_log } = recovered;
+        let (observers, retention, recycled) =
+            (Arc::default(), Arc::default(), RecycledLog::default());
+        let catalog = Catalog::new(shared.clone(), recycled.clone(), first_log);
+        let committer = Committer::new(
+            shared.clone(),
+            Arc::clone(&observers),
+            recycled,
+            jobs.clone(),
+            next_log,
+        );
+        let committer = Arc::new(Mutex::new(committer));
+        let inner = Inner {
+            shared: shared.clone(),
+            committer: Arc::downgrade(&committer),
+            observers: Arc::downgrade(&observers),
+            retention: Arc::downgrade(&retention),
+            throttle: Throttle::default(),
+            abandoned: AbandonedWrites::default(),
+            writer: Handle::new(WRITE_QUEUE),
+            compactor: Handle::new(Capacity::messages(16)),
+        };
 
-        let held = Arc::clone(&engine);
-        let recover = move |context| MemtableWriter::recover(held.clone(), context);
-        branch.add("memtable-writer", &self.0.writer, recover).await?;
+        let manifest = ManifestHandle::start(branch, catalog, jobs.clone()).await?;
+        let parts =
+            BackgroundParts { shared: shared.clone(), retention, manifest, jobs: jobs.clone() };
+        let recover = move |context| {
+            MemtableWriter::recover(shared.clone(), committer.clone(), jobs.clone(), context)
+        };
+        branch.add("memtable-writer", &inner.writer, recover).await?;
 
-        let (held, keeper) = (Arc::clone(&engine), manifest.clone());
-        let recover = move |context| FlushWorker::recover(held.clone(), keeper.clone(), context);
+        let for_flushes = Arc::new(parts);
+        let for_compactions = Arc::clone(&for_flushes);
+        let recover = move |context| FlushWorker::recover(for_flushes.clone(), context);
         branch.add("flush-worker", &Handle::new(Capacity::messages(1)), recover).await?;
-
-        let recover = move |context| Compactor::recover(engine.clone(), manifest.clone(), context);
-        branch.add("compactor", &self.0.compactor, recover).await
+        let recover = move |context| Compactor::recover(for_compactions.clone(), context);
+        branch.add("compactor", &inner.compactor, recover).await?;
+        Ok(Self(Arc::new(inner)))
     }
 
     /// Applies those of `writes` that meet `condition`, all at once and in order.
@@ -104,7 +130,7 @@ impl Storage {
     ) -> Result<Applied> {
         let mut batch = Batch::new(writes, condition, durability)?;
         let Shared { published, tables, .. } = &*self.0.shared;
-        let pressure = writer::pressure(&published.view.load(), &tables.config);
+        let pressure = backpressure::pressure(&published.view.load(), &tables.config);
         if pressure > 0.0
             && let Some(turn) =
                 self.0.throttle.admit(batch.weight, pressure, Instant::now(), deadline)?
@@ -130,13 +156,13 @@ impl Storage {
         if self.0.abandoned.may_be_queued() {
             return Err(batch);
         }
-        let Some(engine) = self.0.engine.upgrade() else { return Err(batch) };
-        let committer = engine.committer.try_lock().or_else(|| match self.0.writer.queued() {
-            (0, _) => engine.committer.try_lock_for(AT_ONCE_PATIENCE),
+        let Some(committer) = self.0.committer.upgrade() else { return Err(batch) };
+        let locked = committer.try_lock().or_else(|| match self.0.writer.queued() {
+            (0, _) => committer.try_lock_for(AT_ONCE_PATIENCE),
             _ => None,
         });
-        let Some(mut committer) = committer else { return Err(batch) };
-        committer.commit_at_once(&engine, batch)
+        let Some(mut locked) = locked else { return Err(batch) };
+        locked.commit_at_once(batch)
     }
 
     async fn ask_writer(
@@ -188,16 +214,16 @@ impl Storage {
     /// Adds an observer until shutdown. It hears of exactly the writes that the returned snapshot
     /// does not see.
     pub fn observe(&self, observer: Arc<dyn Observer>) -> Snapshot {
-        let Some(engine) = self.0.engine.upgrade() else { return self.snapshot() };
-        let mut observers = engine.observers.lock();
+        let Some(observers) = self.0.observers.upgrade() else { return self.snapshot() };
+        let mut observers = observers.lock();
         observers.push(observer);
         self.snapshot()
     }
 
     /// Until this is called, nothing expires and no versioned tombstone is dropped.
     pub fn set_retention(&self, retention: Arc<dyn Retention>) {
-        if let Some(engine) = self.0.engine.upgrade() {
-            *engine.retention.lock() = Some(retention);
+        if let Some(slot) = self.0.retention.upgrade() {
+            *slot.lock() = Some(retention);
         }
     }
 

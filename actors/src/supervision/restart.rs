@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use clewdb_protocol::backoff::Backoff;
 use tokio::time::Instant;
 
 /// What else restarts with a child.
@@ -38,9 +39,9 @@ impl Default for RestartPolicy {
 impl RestartPolicy {
     /// The wait after the given number of crashes in a row, or `None` to escalate.
     pub(super) fn backoff(&self, crashes: u32) -> Option<Duration> {
-        let factor = 2u32.saturating_pow(crashes.saturating_sub(1));
-        (crashes <= self.max_crashes)
-            .then(|| self.first_backoff.saturating_mul(factor).min(self.max_backoff))
+        let mut backoff = Backoff::new(self.first_backoff, self.max_backoff);
+        let pauses = std::iter::repeat_with(|| backoff.pause());
+        pauses.take(crashes as usize).last().filter(|_| crashes <= self.max_crashes)
     }
 }
 

@@ -10,14 +10,9 @@ use std::sync::atomic::{AtomicU16, AtomicU32};
 use clewdb_protocol::Result;
 use parking_lot::{Mutex, MutexGuard};
 
+use crate::search::node::{NO_NODE, Node};
 use crate::search::region::Region;
 use crate::storage::prefetch;
-
-/// A place in a graph.
-pub(in crate::search) type Node = u32;
-
-/// Ends a list of links, so that zeroed memory is an empty graph. No vector has this place.
-pub(in crate::search) const NO_NODE: Node = 0;
 
 const LAYERS: usize = 8;
 const LOCKS: usize = 1024;

@@ -7,6 +7,8 @@ mod graph;
 mod link;
 mod walk;
 
-pub(super) use graph::{Graph, NO_NODE, Node};
+pub(super) use graph::Graph;
 pub(super) use link::Linker;
 pub(super) use walk::{Near, Scratch, Walk};
+
+pub(super) use super::node::{NO_NODE, Node};

@@ -30,7 +30,7 @@ pub use self::saved::fuzz;
 pub(super) use self::view::{DocNumber, VectorView, View};
 use super::hnsw::Scratch;
 use super::kernels::Kernels;
-use super::nearest::Plans;
+use super::meters::PlanCounters;
 use super::parallel::Pool;
 use super::quantization::Probe;
 use super::{Backlog, CollectionId, Config};
@@ -44,7 +44,7 @@ pub(super) struct Resources {
     pub(super) kernels: Kernels,
     pub(super) pool: Pool,
     pub(super) buffers: Buffers,
-    pub(super) plans: Plans,
+    pub(super) plans: PlanCounters,
 }
 
 /// The state that searches and every incarnation of the actor share.

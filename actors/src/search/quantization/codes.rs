@@ -11,7 +11,7 @@ use std::sync::Arc;
 use clewdb_protocol::Result;
 
 use super::{Codec, Probe};
-use crate::search::hnsw::Node;
+use crate::search::node::Node;
 use crate::search::region::Region;
 use crate::storage::prefetch;
 

@@ -5,8 +5,8 @@
 
 use std::sync::Arc;
 
-use super::sieve::Rules;
 use crate::storage::Header;
+use crate::storage::output::GcPolicy;
 use crate::storage::table::{Table, Tally};
 
 /// A compaction must clear away one part in this many of what it reads.
@@ -38,14 +38,14 @@ pub(in crate::storage) fn worth_clearing<'a>(
 }
 
 /// `below` is what the table would be merged with, or `None` in the last level.
-pub(super) fn is_littered(table: &Table, below: Option<&[Arc<Table>]>, rules: &Rules) -> bool {
+pub(super) fn is_littered(table: &Table, below: Option<&[Arc<Table>]>, policy: &GcPolicy) -> bool {
     let Some(summary) = table.summary() else { return false };
-    if rules.snapshots.first().is_some_and(|oldest| *oldest < summary.reach.seq) {
+    if policy.snapshots.first().is_some_and(|oldest| *oldest < summary.reach.seq) {
         return false;
     }
     let is_dead = |(key, header): &&(Vec<u8>, Header)| match header.tombstone {
-        true => below.is_some() || rules.may_purge(table.info.keyspace, key, header),
-        false => !header.is_live(rules.expiry_time),
+        true => below.is_some() || policy.may_purge(table.info.keyspace, key, header),
+        false => !header.is_live(policy.expiry_time),
     };
     let (samples, shadowed, mortal) = (&summary.samples, summary.shadowed, summary.mortal);
     let share = samples.iter().filter(is_dead).count() as f64 / samples.len().max(1) as f64;

@@ -5,9 +5,7 @@
 //! published view.
 
 mod cleanup;
-mod output;
 mod picker;
-mod sieve;
 mod targets;
 mod task;
 
@@ -17,18 +15,13 @@ use std::sync::Arc;
 use clewdb_protocol::Result;
 
 pub(super) use cleanup::worth_clearing;
-pub(super) use output::{NewTables, Split, TableMaker};
-pub(super) use sieve::Sieve;
 
 use self::picker::Picker;
-use self::sieve::Rules;
 use self::task::Task;
-use super::background::Background;
-use super::engine::Engine;
+use super::background::{Background, BackgroundParts};
 use super::health::Activity;
-use super::manifest::Commit;
 use super::{Keyspace, TableId};
-use crate::supervision::{Context, Handle, Reply, Worker};
+use crate::supervision::{Context, Reply, Worker};
 
 pub(super) enum Message {
     Order(Order, Reply<Result<()>>),
@@ -52,22 +45,17 @@ pub(super) struct Compactor {
 }
 
 impl Compactor {
-    pub async fn recover(
-        engine: Arc<Engine>,
-        manifest: Handle<Commit>,
-        context: Context<Message>,
-    ) -> Result<Self> {
-        context.every(engine.config().cleanup_interval, || Message::Tick);
+    pub async fn recover(parts: Arc<BackgroundParts>, context: Context<Message>) -> Result<Self> {
+        context.every(parts.shared.config().cleanup_interval, || Message::Tick);
         let review = || Message::Review;
-        let background =
-            Background::recover(engine, manifest, Activity::Compacting, &context, review).await?;
+        let background = Background::recover(parts, Activity::Compacting, &context, review).await?;
         Ok(Self { background, orders: VecDeque::new(), cleaning: false })
     }
 
     fn next_task(&mut self) -> Option<(Task, Option<Reply<Result<()>>>)> {
-        let engine = &self.background.engine;
-        let view = engine.shared.published.view.load();
-        let picker = |keyspace| Picker::new(keyspace, &view.trees[keyspace], engine.config());
+        let parts = &self.background.parts;
+        let view = parts.shared.published.view.load();
+        let picker = |keyspace| Picker::new(keyspace, &view.trees[keyspace], parts.shared.config());
         let pickers = Keyspace::ALL.map(picker);
         while let Some((order, reply)) = self.orders.pop_front() {
             let task = match order {
@@ -82,8 +70,8 @@ impl Compactor {
         let overfull = pickers.iter().filter_map(Picker::overfull);
         let mut task = overfull.max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, task)| task);
         if task.is_none() && self.cleaning {
-            let rules = Rules::of(engine);
-            task = pickers.iter().find_map(|picker| picker.littered(&rules));
+            let policy = parts.gc_policy();
+            task = pickers.iter().find_map(|picker| picker.littered(&policy));
             self.cleaning = task.is_some();
         }
         task.map(|task| (task, None))
@@ -113,7 +101,7 @@ impl Worker for Compactor {
             }
             Message::Done
         };
-        self.background.start(context, |engine, ended| task.run(engine, ended), done);
+        self.background.start(context, |edit, policy, ended| task.run(edit, policy, ended), done);
         Ok(())
     }
 }

@@ -6,10 +6,10 @@
 use std::sync::Arc;
 
 use super::cleanup::is_littered;
-use super::sieve::Rules;
 use super::targets::Targets;
 use super::task::{Method, Task};
 use crate::storage::levels::{LAST_LEVEL, LEVELS, Levels, Run, bytes_of};
+use crate::storage::output::GcPolicy;
 use crate::storage::table::{OnDamage, Table};
 use crate::storage::{Config, Keyspace, TableId};
 
@@ -65,13 +65,13 @@ impl<'a> Picker<'a> {
     }
 
     /// A task that clears away dead entries.
-    pub fn littered(&self, rules: &Rules) -> Option<Task> {
+    pub fn littered(&self, policy: &GcPolicy) -> Option<Task> {
         (0..LEVELS).find_map(|level| {
             self.tree.0[level].iter().enumerate().find_map(|(index, table)| {
                 let below =
                     (level < LAST_LEVEL).then(|| self.overlap(table, self.level_below(level)));
                 match level {
-                    _ if !is_littered(table, below, rules) => None,
+                    _ if !is_littered(table, below, policy) => None,
                     0 => self.level0(),
                     LAST_LEVEL => self.merge(vec![self.tree.run(level, index..index + 1)], level),
                     _ => self.push_down(vec![self.tree.run(level, index..index + 1)], level + 1),

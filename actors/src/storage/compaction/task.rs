@@ -5,11 +5,10 @@ use std::sync::Arc;
 use clewdb_protocol::Result;
 use tokio_util::sync::CancellationToken;
 
-use super::{Sieve, Split};
 use crate::storage::Keyspace;
-use crate::storage::engine::Engine;
 use crate::storage::levels::{Levels, Run};
 use crate::storage::manifest::{Edit, Replacement};
+use crate::storage::output::{CompactionIterator, GcPolicy, Split};
 use crate::storage::read::Source;
 use crate::storage::table::{OnDamage, Table};
 
@@ -35,21 +34,23 @@ impl Task {
         self.inputs.iter().flat_map(Run::tables)
     }
 
-    pub fn run(self, engine: &Arc<Engine>, ended: &CancellationToken) -> Result<Edit> {
+    pub fn run(self, edit: &mut Edit, policy: &GcPolicy, ended: &CancellationToken) -> Result<()> {
         let Self { keyspace, level, .. } = self;
-        let (mut edit, sieve) = (Edit::new(engine), Sieve::of(engine, keyspace));
-        let mut write = |on_damage, sieve, split| {
+        let entries = |on_damage| {
             let sources = self.inputs.iter().map(|run| Source::once(run.clone(), on_damage));
-            edit.new_tables.write(sources.collect(), sieve, split, ended)
+            CompactionIterator::new(keyspace, sources.collect(), policy)
         };
+        let mut write = |entries, split| edit.new_tables.write(entries, split, ended);
         let added = match &self.method {
             Method::Move => self.tables().cloned().collect(),
-            Method::Merge(tree) => write(OnDamage::Fail, sieve.above(tree, level), Split::BySize)?,
-            Method::Rewrite(on_damage) => write(*on_damage, sieve, Split::Never)?,
+            Method::Merge(tree) => {
+                write(entries(OnDamage::Fail).purging_at(tree, level), Split::BySize)?
+            }
+            Method::Rewrite(on_damage) => write(entries(*on_damage), Split::Never)?,
         };
         edit.new_tables.sync_names()?;
         let removed = self.tables().map(|table| table.info.id).collect();
         edit.replacements.push(Replacement { keyspace, removed, level, added });
-        Ok(edit)
+        Ok(())
     }
 }

@@ -1,56 +1,23 @@
-//! A store's directory: the names of its files, and errors that name them.
+//! A store's directory: its files, and errors that name them.
 //!
 //! A file gets its real name only once it is whole and synced.
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::thread;
 use std::time::Duration;
-use std::{fmt, thread};
 
 use bytes::Bytes;
 use clewdb_protocol::{Error, Result, blocking};
 
-use super::{File, FileSystem, Lock, SyncPoint};
-use crate::storage::TableId;
-use crate::storage::wal::LogNumber;
+use super::{File, FileName, FileSystem, Lock, SyncPoint};
 
 const DRAFT_SUFFIX: &str = ".tmp";
 const LOCK: &str = "LOCK";
 /// The lock of a node that was just killed is held until its last system call has returned.
 const LOCK_ATTEMPTS: u32 = 150;
 const LOCK_PAUSE: Duration = Duration::from_millis(10);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(in crate::storage) enum FileName {
-    Manifest,
-    Log(LogNumber),
-    Table(TableId),
-}
-
-impl FileName {
-    fn parse(name: &str) -> Option<Self> {
-        let parsed = match name.split_once('.') {
-            Some((number, "log")) => Self::Log(LogNumber(number.parse::<u64>().ok()? & MAX_NUMBER)),
-            Some((number, "sst")) => Self::Table(TableId(number.parse::<u64>().ok()? & MAX_NUMBER)),
-            _ => Self::Manifest,
-        };
-        (parsed.to_string() == name).then_some(parsed)
-    }
-}
-
-/// A file with a higher number is not ours, so counting on from one that is cannot overflow.
-const MAX_NUMBER: u64 = u64::MAX >> 1;
-
-impl fmt::Display for FileName {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Manifest => f.write_str("MANIFEST"),
-            Self::Log(number) => write!(f, "{:08}.log", number.0),
-            Self::Table(id) => write!(f, "{:08}.sst", id.0),
-        }
-    }
-}
 
 #[derive(Clone, Debug)]
 pub(in crate::storage) struct Directory {

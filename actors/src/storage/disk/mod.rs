@@ -1,6 +1,7 @@
 //! The one seam between a node and the file system.
 
 mod directory;
+mod names;
 mod system;
 
 use std::fmt::Debug;
@@ -10,7 +11,9 @@ use std::path::Path;
 use bytes::Bytes;
 
 pub(crate) use directory::create_dir_all;
-pub(super) use directory::{Directory, Draft, FileName, SyncedDraft, failure};
+pub(super) use directory::{Directory, Draft, SyncedDraft, failure};
+pub use names::TableId;
+pub(super) use names::{FileName, LogNumber};
 pub(super) use system::SystemDisk;
 
 /// The calls that the engine makes. Nothing is durable before its sync: `File::sync` for bytes, and

@@ -4,17 +4,17 @@ use std::sync::Arc;
 
 use clewdb_protocol::{Error, Result};
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::Manifest;
-use crate::storage::compaction::NewTables;
-use crate::storage::disk::FileName;
-use crate::storage::engine::Engine;
+use crate::storage::disk::{FileName, LogNumber};
+use crate::storage::jobs::JobGuard;
 use crate::storage::levels::Trees;
+use crate::storage::output::NewTables;
 use crate::storage::read::{Frozen, View};
 use crate::storage::record::Reach;
+use crate::storage::shared::Shared;
 use crate::storage::table::Table;
-use crate::storage::wal::LogNumber;
+use crate::storage::wal::RecycledLog;
 use crate::storage::{Keyspace, TableId};
 
 /// The result of a flush or a compaction. Dropping it uncommitted removes its new tables.
@@ -22,8 +22,8 @@ pub(in crate::storage) struct Edit {
     pub flushed: Option<Frozen>,
     pub replacements: Vec<Replacement>,
     pub new_tables: NewTables,
-    /// Keep the directory locked until then.
-    _job: (TaskTrackerToken, Arc<Engine>),
+    /// Comes last, so that the directory is still locked while the new tables are removed.
+    _guard: JobGuard,
 }
 
 /// Tables that go, and tables that come into `level`. One that is moved is in both.
@@ -36,10 +36,8 @@ pub(in crate::storage) struct Replacement {
 
 impl Edit {
     /// An edit that changes nothing yet.
-    pub fn new(engine: &Arc<Engine>) -> Self {
-        let new_tables = NewTables::new(&engine.shared.tables);
-        let job = (engine.jobs.token(), Arc::clone(engine));
-        Self { flushed: None, replacements: Vec::new(), new_tables, _job: job }
+    pub fn new(new_tables: NewTables, guard: JobGuard) -> Self {
+        Self { flushed: None, replacements: Vec::new(), new_tables, _guard: guard }
     }
 
     /// The trees after this edit, unless what it was made from has changed.
@@ -63,28 +61,25 @@ impl Edit {
 }
 
 pub(in crate::storage) struct Catalog {
+    shared: Arc<Shared>,
+    recycled_log: RecycledLog,
     first_log: Option<LogNumber>,
     /// Tables that the manifest on disk may list, because a commit failed at its last step.
     doubtful: Vec<TableId>,
 }
 
 impl Catalog {
-    pub fn new(first_log: Option<LogNumber>) -> Self {
-        Self { first_log, doubtful: Vec::new() }
+    pub fn new(
+        shared: Arc<Shared>,
+        recycled_log: RecycledLog,
+        first_log: Option<LogNumber>,
+    ) -> Self {
+        Self { shared, recycled_log, first_log, doubtful: Vec::new() }
     }
 
-    /// Waits for a commit that is past its fence. After that, no ended generation commits anything.
-    pub async fn wait_for_commit(engine: &Arc<Engine>) -> Result<()> {
-        engine.run(|engine| Ok(engine.catalog.lock().first_log)).await.map(drop)
-    }
-
-    pub(super) fn commit(
-        &mut self,
-        engine: &Engine,
-        mut edit: Edit,
-        author: &CancellationToken,
-    ) -> Result<()> {
-        let (dir, view) = (engine.dir(), engine.shared.published.view.load_full());
+    pub(super) fn commit(&mut self, mut edit: Edit, author: &CancellationToken) -> Result<()> {
+        let shared = &*self.shared;
+        let (dir, view) = (shared.dir(), shared.published.view.load_full());
         let trees = edit.apply(&view).filter(|_| !author.is_cancelled());
         let trees = trees.ok_or_else(|| Error::unavailable("a restart has overtaken this work"))?;
         let (first_log, flushed) = match &edit.flushed {
@@ -94,9 +89,8 @@ impl Catalog {
             }
             None => (self.first_log, view.flushed),
         };
-        let listed = Manifest::of(&trees, flushed, &engine.shared.tables);
-        let draft =
-            Manifest { store_id: engine.shared.store_id, first_log, ..listed }.prepare(dir)?;
+        let listed = Manifest::of(&trees, flushed, &shared.tables);
+        let draft = Manifest { store_id: shared.store_id, first_log, ..listed }.prepare(dir)?;
         let doubts_before = self.doubtful.len();
         self.doubtful.extend(edit.new_tables.keep());
         Manifest::install(draft, dir)?;
@@ -104,17 +98,17 @@ impl Catalog {
 
         let old_log = std::mem::replace(&mut self.first_log, first_log);
         let mut obsolete: Vec<_> = self.doubtful.drain(..).map(FileName::Table).collect();
-        let meters = &engine.shared.tables.meters;
+        let meters = &shared.tables.meters;
         if let Some(frozen) = &edit.flushed {
             let mut logs = (old_log.unwrap_or(frozen.next_log).0..frozen.next_log.0).map(LogNumber);
             let spare = if frozen.full { logs.next_back() } else { None };
-            let old_spare = std::mem::replace(&mut *engine.spare_log.lock(), spare);
+            let old_spare = std::mem::replace(&mut *self.recycled_log.lock(), spare);
             obsolete.extend(logs.chain(old_spare).map(FileName::Log));
             meters.flushes.add(u64::from(frozen.memtable.entries() > 0));
         } else {
             meters.compactions.add(edit.replacements.len() as u64);
         }
-        engine.publish(|view| {
+        shared.publish(|view| {
             view.frozen.truncate(view.frozen.len() - usize::from(edit.flushed.is_some()));
             (view.trees, view.flushed) = (trees.clone(), flushed);
         });

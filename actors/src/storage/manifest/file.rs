@@ -7,13 +7,12 @@ use std::path::Path;
 use clewdb_protocol::version::HybridTime;
 use clewdb_protocol::{Error, Result};
 
-use crate::storage::compaction::TableMaker;
-use crate::storage::disk::{Directory, FileName, SyncPoint, SyncedDraft};
+use crate::storage::disk::{Directory, FileName, LogNumber, SyncPoint, SyncedDraft};
 use crate::storage::encoding::{self, FORMAT, Reader, SIGNATURE_BYTES};
 use crate::storage::levels::{LEVELS, Levels, Trees};
+use crate::storage::output::TableMaker;
 use crate::storage::record::{PerKeyspace, Reach};
 use crate::storage::table::{Table, TableInfo};
-use crate::storage::wal::LogNumber;
 use crate::storage::{SeqNo, StoreId, TableId};
 
 const MAGIC: &[u8; 8] = b"ClewDB/M";

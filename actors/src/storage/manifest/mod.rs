@@ -8,46 +8,93 @@ mod catalog;
 mod file;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use clewdb_protocol::Result;
+use parking_lot::Mutex;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 pub(super) use catalog::{Catalog, Edit, Replacement};
 pub(super) use file::{Manifest, Purpose};
 
-use super::engine::Engine;
-use crate::supervision::{Context, Reply, Worker};
+use super::jobs::Jobs;
+use crate::supervision::{CallError, Capacity, Context, Handle, Reply, Supervisor, Worker};
+
+const COMMIT_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// Asks for an edit to be made durable, and then visible.
-pub(super) struct Commit {
-    pub edit: Edit,
-    /// Cancelled before the author's next generation starts, and from then on the edit is refused.
-    pub author: CancellationToken,
-    pub reply: Reply<Result<()>>,
+struct Commit {
+    edit: Edit,
+    author: CancellationToken,
+    reply: Reply<Result<()>>,
 }
 
-pub(super) struct ManifestKeeper(Arc<Engine>);
+/// Reaches the `manifest` actor.
+#[derive(Clone)]
+pub(super) struct ManifestHandle {
+    handle: Handle<Commit>,
+    actor: ManifestActor,
+}
 
-impl ManifestKeeper {
-    pub async fn recover(engine: Arc<Engine>) -> Result<Self> {
-        Catalog::wait_for_commit(&engine).await?;
-        Ok(Self(engine))
+#[derive(Clone)]
+struct ManifestActor {
+    catalog: Arc<Mutex<Catalog>>,
+    jobs: Arc<Jobs>,
+}
+
+impl ManifestHandle {
+    pub async fn start(branch: &Supervisor, catalog: Catalog, jobs: Arc<Jobs>) -> Result<Self> {
+        let actor = ManifestActor { catalog: Arc::new(Mutex::new(catalog)), jobs };
+        let manifest = Self { handle: Handle::new(Capacity::messages(16)), actor: actor.clone() };
+        let recover = move |_| {
+            let actor = actor.clone();
+            async move {
+                actor.wait_for_commit().await?;
+                Ok(actor)
+            }
+        };
+        branch.add("manifest", &manifest.handle, recover).await?;
+        Ok(manifest)
+    }
+
+    /// Makes `edit` durable, and then visible. It is refused once `author` is cancelled, which
+    /// happens before the next incarnation of the actor that made it starts.
+    pub async fn commit(&self, edit: Edit, author: &CancellationToken) -> Result<()> {
+        let (deadline, author) = (Instant::now() + COMMIT_TIMEOUT, author.clone());
+        let answer = self.handle.call(0, deadline, |reply| Commit { edit, author, reply }).await;
+        answer.map_err(CallError::of_read)?
+    }
+
+    /// Waits for a commit that has already checked its author. After that, no incarnation that has
+    /// ended commits anything.
+    pub async fn wait_for_commit(&self) -> Result<()> {
+        self.actor.wait_for_commit().await
     }
 }
 
-impl Worker for ManifestKeeper {
+impl ManifestActor {
+    async fn wait_for_commit(&self) -> Result<()> {
+        let catalog = Arc::clone(&self.catalog);
+        let wait = move || {
+            drop(catalog.lock());
+            Ok(())
+        };
+        self.jobs.run(wait).await
+    }
+}
+
+impl Worker for ManifestActor {
     type Message = Commit;
 
     async fn handle(&mut self, commit: Commit, _: &Context<Commit>) -> Result<()> {
-        let Commit { edit, author, reply } = commit;
-        reply.send(
-            self.0.run(move |engine| engine.catalog.lock().commit(engine, edit, &author)).await,
-        );
+        let (Commit { edit, author, reply }, catalog) = (commit, Arc::clone(&self.catalog));
+        reply.send(self.jobs.run(move || catalog.lock().commit(edit, &author)).await);
         Ok(())
     }
 
     /// This is the last storage actor to stop.
     async fn stop(&mut self) {
-        self.0.close().await;
+        self.jobs.close().await;
     }
 }

@@ -17,23 +17,9 @@ use parking_lot::Mutex;
 use self::shortcuts::Shortcuts;
 use self::skiplist::{Node, Position, SkipList};
 use super::encoding::{self, Reader};
+use super::probe::Probe;
 use super::record::PerKeyspace;
 use super::{Keyspace, RecordRef, SeqNo, prefetch_line};
-
-/// A key to look up, hashed once for every filter on the way, and the newest write to consider.
-pub(super) struct Probe<'a> {
-    pub keyspace: Keyspace,
-    pub key: &'a [u8],
-    pub hash: u64,
-    pub seq: SeqNo,
-}
-
-impl<'a> Probe<'a> {
-    #[inline]
-    pub fn new(keyspace: Keyspace, key: &'a [u8], seq: SeqNo) -> Self {
-        Self { keyspace, key, hash: super::table::hash_key(key), seq }
-    }
-}
 
 /// How many entries a keyspace has in a memtable.
 #[derive(Default)]

@@ -15,10 +15,10 @@ use std::sync::atomic::{AtomicPtr, AtomicUsize};
 
 use parking_lot::Mutex;
 
-use super::Probe;
 use super::arena::Arena;
 use super::shortcuts::Shortcuts;
 use crate::storage::encoding::compare_keys;
+use crate::storage::probe::Probe;
 use crate::storage::{SeqNo, prefetch_line};
 
 const MAX_HEIGHT: usize = 20;

@@ -7,9 +7,9 @@ use clewdb_protocol::{Error, ErrorKind, Result};
 
 use super::Survey;
 use crate::storage::disk::{Directory, FileName, SyncPoint};
-use crate::storage::engine::Shared;
 use crate::storage::levels::Trees;
 use crate::storage::manifest::{Manifest, Purpose};
+use crate::storage::shared::Shared;
 
 /// Backs up what has been flushed.
 pub(in crate::storage) fn back_up(shared: &Shared, target: &Directory) -> Result<BackupReport> {

@@ -9,10 +9,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::Survey;
 use crate::storage::Keyspace;
-use crate::storage::compaction::{NewTables, Sieve, Split};
 use crate::storage::disk::{Directory, FileName, SyncPoint};
 use crate::storage::levels::{LAST_LEVEL, LEVELS, Levels};
 use crate::storage::manifest::Manifest;
+use crate::storage::output::{CompactionIterator, GcPolicy, NewTables, Split};
 use crate::storage::read::Source;
 use crate::storage::table::OnDamage;
 
@@ -54,8 +54,13 @@ pub(in crate::storage) fn salvage_in(dir: &Directory) -> Result<SalvageReport> {
 fn mend(survey: &Survey, keyspace: Keyspace, new_tables: &mut NewTables) -> Result<Levels> {
     let old = &survey.trees[keyspace];
     let logged = Vec::from_iter(survey.memtable.cursor(keyspace).map(Source::Memtable));
+    let policy = GcPolicy::default();
     let mut write = |sources, split| {
-        new_tables.write(sources, Sieve::newest(keyspace), split, &CancellationToken::new())
+        new_tables.write(
+            CompactionIterator::new(keyspace, sources, &policy),
+            split,
+            &CancellationToken::new(),
+        )
     };
     if survey.damaged.contains(&FileName::Manifest) {
         // The tables' order is lost, but each entry's sequence still tells which is the newest.

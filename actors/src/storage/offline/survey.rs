@@ -6,11 +6,11 @@ use std::sync::Arc;
 use clewdb_protocol::admin::VerifyReport;
 use clewdb_protocol::{Error, ErrorKind, Result};
 
-use crate::storage::compaction::TableMaker;
 use crate::storage::disk::{Directory, FileName, Lock};
 use crate::storage::levels::Trees;
 use crate::storage::manifest::{Manifest, Purpose};
 use crate::storage::memtable::Memtable;
+use crate::storage::output::TableMaker;
 use crate::storage::record::Reach;
 use crate::storage::table::Table;
 use crate::storage::{Config, Keyspace, damage, wal};

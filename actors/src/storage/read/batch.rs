@@ -4,7 +4,7 @@ use clewdb_protocol::Result;
 use smallvec::SmallVec;
 
 use super::View;
-use crate::storage::memtable::Probe;
+use crate::storage::probe::Probe;
 use crate::storage::table::{Found, OnDamage, Table};
 use crate::storage::{RecordRef, SeqNo, prefetch};
 

@@ -19,7 +19,7 @@ pub(super) use merge::{Merge, Source};
 pub use snapshot::Snapshot;
 pub(super) use view::{Frozen, View};
 
-use super::memtable::Probe;
+use super::probe::Probe;
 use super::table::OnDamage;
 use super::{Keyspace, RecordRef, SeqNo};
 

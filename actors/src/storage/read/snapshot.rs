@@ -7,7 +7,7 @@ use std::sync::Arc;
 use clewdb_protocol::{Range, Result};
 
 use super::{Cursor, Published};
-use crate::storage::memtable::Probe;
+use crate::storage::probe::Probe;
 use crate::storage::table::OnDamage;
 use crate::storage::{Header, Keyspace, Record, RecordRef, SeqNo};
 

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use clewdb_protocol::Result;
 
+use crate::storage::disk::LogNumber;
 use crate::storage::levels::{LEVELS, Trees};
-use crate::storage::memtable::{Memtable, Probe};
+use crate::storage::memtable::Memtable;
+use crate::storage::probe::Probe;
 use crate::storage::record::Reach;
 use crate::storage::table::{Found, OnDamage, Table};
-use crate::storage::wal::LogNumber;
 use crate::storage::{Keyspace, SeqNo};
 
 #[derive(Clone)]

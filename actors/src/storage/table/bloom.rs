@@ -7,11 +7,6 @@ const BITS_PER_KEY: usize = 10;
 const PROBES: usize = 6;
 
 #[inline]
-pub(in crate::storage) fn hash_key(key: &[u8]) -> u64 {
-    xxhash_rust::xxh3::xxh3_64(key)
-}
-
-#[inline]
 fn line_of(hash: u64, lines: usize) -> usize {
     (((hash >> 32) * lines as u64) >> 32) as usize
 }
@@ -53,6 +48,7 @@ pub(super) fn may_contain(filter: &[u8], hash: u64) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::storage::probe::hash_key;
 
     #[test]
     fn it_holds_every_key_and_about_one_percent_of_the_others() {

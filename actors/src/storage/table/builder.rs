@@ -7,9 +7,10 @@ use clewdb_protocol::Result;
 use super::block::BlockBuilder;
 use super::frame::Framer;
 use super::index::IndexBuilder;
-use super::{Summary, TableInfo, footer, hash_key};
+use super::{Summary, TableInfo, footer};
 use crate::storage::disk::{Directory, Draft, FileName, SyncPoint};
 use crate::storage::encoding::compare_keys;
+use crate::storage::probe::hash_key;
 use crate::storage::{Config, Entry, Keyspace, SeqNo, TableId};
 
 const WRITE_BYTES: usize = 256 << 10;

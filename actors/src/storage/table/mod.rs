@@ -14,7 +14,6 @@ mod index;
 mod reader;
 mod summary;
 
-pub(super) use bloom::hash_key;
 pub(super) use builder::TableBuilder;
 pub(super) use cache::BlockCache;
 pub(crate) use cache::weighted_cache;

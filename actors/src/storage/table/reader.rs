@@ -17,7 +17,7 @@ use super::frame::{self, Unframed};
 use super::{BlockCache, Summary, bloom};
 use crate::storage::disk::{Directory, FileName};
 use crate::storage::encoding::compare_keys;
-use crate::storage::memtable::Probe;
+use crate::storage::probe::Probe;
 use crate::storage::{Header, Keyspace, RecordRef, SeqNo, TableId, prefetch, prefetch_line};
 
 /// What the manifest records of a table.

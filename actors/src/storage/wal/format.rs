@@ -5,22 +5,13 @@ use std::path::Path;
 use clewdb_protocol::version::Stamp;
 use clewdb_protocol::{Error, Result};
 
+use crate::storage::disk::LogNumber;
 use crate::storage::encoding::{self, FORMAT, Reader, SIGNATURE_BYTES};
 use crate::storage::{Change, Keyspace, RecordRef, SeqNo};
 
 const MAGIC: &[u8; 8] = b"ClewDB/L";
 pub(super) const HEADER_BYTES: usize = SIGNATURE_BYTES + 25;
 const FRAME_HEADER_BYTES: usize = 16;
-
-/// A store's logs are numbered from 1, without gaps.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(in crate::storage) struct LogNumber(pub u64);
-
-impl LogNumber {
-    pub fn next(self) -> Self {
-        Self(self.0 + 1)
-    }
-}
 
 #[derive(Clone, Copy, Debug)]
 pub(in crate::storage) struct LogHeader {

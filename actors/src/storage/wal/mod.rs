@@ -7,6 +7,6 @@ mod format;
 mod replay;
 mod writer;
 
-pub(super) use format::{LogHeader, LogNumber};
+pub(super) use format::LogHeader;
 pub(super) use replay::replay;
-pub(super) use writer::Log;
+pub(super) use writer::{Log, RecycledLog};

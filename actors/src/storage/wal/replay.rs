@@ -9,11 +9,12 @@ use std::path::PathBuf;
 use bytes::Bytes;
 use clewdb_protocol::{Error, ErrorKind, Result};
 
+use super::LogHeader;
 use super::format::HEADER_BYTES;
-use super::{LogHeader, LogNumber};
 use crate::storage::SeqNo;
-use crate::storage::disk::{Directory, FileName};
-use crate::storage::memtable::{Memtable, Probe};
+use crate::storage::disk::{Directory, FileName, LogNumber};
+use crate::storage::memtable::Memtable;
+use crate::storage::probe::Probe;
 
 /// What a run of logs held.
 pub(in crate::storage) struct Replayed {

@@ -1,18 +1,23 @@
 //! Appending to a log. After any error it must be dropped, and never written again.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use clewdb_protocol::Result;
+use parking_lot::Mutex;
 
+use super::LogHeader;
 use super::format::HEADER_BYTES;
-use super::{LogHeader, LogNumber};
 use crate::storage::Change;
-use crate::storage::disk::{Directory, File, FileName, SyncPoint, failure};
+use crate::storage::disk::{Directory, File, FileName, LogNumber, SyncPoint, failure};
 
 /// How much space is written ahead of the frames: as much as the log holds, within these bounds.
 const AHEAD_BYTES: std::ops::Range<u64> = 32 << 10..1 << 20;
 /// The cost of syncing a frame this large is in its bytes, which writing ahead would double.
 const LARGE_FRAME_BYTES: usize = 128 << 10;
+
+/// An obsolete log whose file the manifest has kept, so that the writer can start the next log in it.
+pub(in crate::storage) type RecycledLog = Arc<Mutex<Option<LogNumber>>>;
 
 pub(in crate::storage) struct Log {
     file: Box<dyn File>,

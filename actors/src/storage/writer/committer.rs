@@ -12,13 +12,16 @@ use tokio_util::sync::CancellationToken;
 
 use super::Batch;
 use super::group::Group;
-use super::throttle::must_wait_for;
 use crate::storage::Applied;
-use crate::storage::engine::Engine;
+use crate::storage::backpressure::must_wait_for;
+use crate::storage::disk::LogNumber;
 use crate::storage::health::Activity;
+use crate::storage::jobs::Jobs;
 use crate::storage::memtable::Memtable;
+use crate::storage::observer::Observers;
 use crate::storage::read::Frozen;
-use crate::storage::wal::{Log, LogHeader, LogNumber};
+use crate::storage::shared::Shared;
+use crate::storage::wal::{Log, LogHeader, RecycledLog};
 
 pub(in crate::storage) struct Committer {
     /// Absent at the start, after a failure and after a panic.
@@ -29,11 +32,32 @@ pub(in crate::storage) struct Committer {
     group: Group,
     /// The incarnation of the writer that lets callers commit. `None` once it has closed the log.
     lender: Option<CancellationToken>,
+    shared: Arc<Shared>,
+    observers: Arc<Observers>,
+    recycled_log: RecycledLog,
+    /// Keeps the directory locked while a caller commits on its own thread.
+    _jobs: Arc<Jobs>,
 }
 
 impl Committer {
-    pub fn new(next_log: LogNumber) -> Self {
-        Self { log: None, next_log, exposed: false, group: Group::default(), lender: None }
+    pub fn new(
+        shared: Arc<Shared>,
+        observers: Arc<Observers>,
+        recycled_log: RecycledLog,
+        jobs: Arc<Jobs>,
+        next_log: LogNumber,
+    ) -> Self {
+        Self {
+            log: None,
+            next_log,
+            exposed: false,
+            group: Group::default(),
+            lender: None,
+            shared,
+            observers,
+            recycled_log,
+            _jobs: jobs,
+        }
     }
 
     /// Takes the committer over for a new incarnation of the writer.
@@ -53,48 +77,46 @@ impl Committer {
 
     /// Commits a buffered batch on the caller's thread, if that takes one `write` and nothing more.
     /// Otherwise it hands the batch back.
-    pub fn commit_at_once(
-        &mut self,
-        engine: &Engine,
-        batch: Batch,
-    ) -> Result<Result<Applied>, Batch> {
-        let used = engine.shared.published.view.load().active.bytes();
-        let ready = self.log.is_some() && !self.exposed && used < engine.config().memtable_bytes();
+    pub fn commit_at_once(&mut self, batch: Batch) -> Result<Result<Applied>, Batch> {
+        let used = self.shared.published.view.load().active.bytes();
+        let ready =
+            self.log.is_some() && !self.exposed && used < self.shared.config().memtable_bytes();
         if !ready || self.lender.as_ref().is_none_or(CancellationToken::is_cancelled) {
             return Err(batch);
         }
-        let staged = self.stage(engine, batch);
-        Ok(staged.and_then(|applied| self.commit(engine, Durability::Buffered).map(|()| applied)))
+        let staged = self.stage(batch);
+        Ok(staged.and_then(|applied| self.commit(Durability::Buffered).map(|()| applied)))
     }
 
     /// Gets a log and a memtable ready for a group, or returns the activity to wait for. With
     /// `freeze`, the memtable will be an empty one.
-    pub(super) fn make_room(&mut self, engine: &Engine, freeze: bool) -> Result<Option<Activity>> {
-        let view = engine.shared.published.view.load_full();
-        let full = view.active.bytes() >= engine.config().memtable_bytes();
+    pub(super) fn make_room(&mut self, freeze: bool) -> Result<Option<Activity>> {
+        let view = self.shared.published.view.load_full();
+        let full = view.active.bytes() >= self.shared.config().memtable_bytes();
         self.exposed &= !view.frozen.is_empty();
         if self.log.is_none() {
-            self.rotate(engine, false)?;
+            self.rotate(false)?;
         } else if !self.exposed && (full || (freeze && view.active.entries() > 0)) {
-            match must_wait_for(&view, engine.config()) {
-                None => self.rotate(engine, full)?,
+            match must_wait_for(&view, self.shared.config()) {
+                None => self.rotate(full)?,
                 awaited => return Ok(awaited),
             }
         }
         Ok(self.exposed.then_some(Activity::Flushing))
     }
 
-    fn rotate(&mut self, engine: &Engine, full: bool) -> Result<()> {
-        let (last_seq, next_log) = (engine.shared.published.visible(), self.next_log);
+    fn rotate(&mut self, full: bool) -> Result<()> {
+        let (last_seq, next_log) = (self.shared.published.visible(), self.next_log);
         let old = self.log.take();
         let header = LogHeader::new(next_log, last_seq, old.is_some());
-        let spare = if full { engine.spare_log.lock().take() } else { None };
+        let spare = if full { self.recycled_log.lock().take() } else { None };
         self.exposed = old.is_none();
         let created = old.map_or(Ok(()), Log::finish);
-        let created = created.and_then(|()| Log::create(engine.dir(), header, spare));
-        engine.shared.health.report(Activity::Logging, created.as_ref().err());
-        let (log, fresh) = (created?, Arc::new(Memtable::new(engine.config().memtable_bytes())));
-        engine.publish(|view| {
+        let created = created.and_then(|()| Log::create(self.shared.dir(), header, spare));
+        self.shared.health.report(Activity::Logging, created.as_ref().err());
+        let (log, fresh) =
+            (created?, Arc::new(Memtable::new(self.shared.config().memtable_bytes())));
+        self.shared.publish(|view| {
             let memtable = std::mem::replace(&mut view.active, Arc::clone(&fresh));
             view.frozen.insert(0, Frozen { memtable, last_seq, next_log, full });
         });
@@ -102,26 +124,26 @@ impl Committer {
         Ok(())
     }
 
-    pub(super) fn stage(&mut self, engine: &Engine, batch: Batch) -> Result<Applied> {
-        self.group.stage(engine, batch)
+    pub(super) fn stage(&mut self, batch: Batch) -> Result<Applied> {
+        self.group.stage(&self.shared.published, batch)
     }
 
     /// Logs the staged group and makes it visible. There must be room for it.
     ///
     /// A group with nothing to apply is still synced: what made its writes needless may be buffered.
-    pub(super) fn commit(&mut self, engine: &Engine, durability: Durability) -> Result<()> {
+    pub(super) fn commit(&mut self, durability: Durability) -> Result<()> {
         // Both are out of place meanwhile, so that a panic leaves the state of a failed log.
         let (log, mut group) = (self.log.take(), std::mem::take(&mut self.group));
         let mut log = log.expect("`make_room` has opened a log");
-        let outcome = record(engine, &mut log, &group, durability);
+        let outcome = record(&self.shared, &mut log, &group, durability);
         match &outcome {
             Ok(()) => {
-                group.apply(engine);
+                group.apply(&self.shared.published, &self.observers);
                 self.log = Some(log);
             }
             Err(cause) => {
-                engine.shared.health.report(Activity::Logging, Some(cause));
-                engine.shared.health.signal();
+                self.shared.health.report(Activity::Logging, Some(cause));
+                self.shared.health.signal();
             }
         }
         group.truncate(0);
@@ -130,15 +152,15 @@ impl Committer {
     }
 }
 
-fn record(engine: &Engine, log: &mut Log, group: &Group, durability: Durability) -> Result<()> {
-    let meters = &engine.shared.tables.meters;
+fn record(shared: &Shared, log: &mut Log, group: &Group, durability: Durability) -> Result<()> {
+    let meters = &shared.tables.meters;
     if !group.changes.is_empty() {
         meters.log_bytes.add(log.append(&group.changes)?);
         meters.writes.increment(group.changes.len() as u64);
     }
     if durability != Durability::Buffered {
         let started = Instant::now();
-        log.sync(engine.config().memtable_bytes() as u64 / 4).map_err(|cause| {
+        log.sync(shared.config().memtable_bytes() as u64 / 4).map_err(|cause| {
             Error::outcome_unknown(format!("{cause}; the write may have been applied"))
         })?;
         meters.sync_seconds.record(started.elapsed());

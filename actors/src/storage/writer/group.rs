@@ -9,9 +9,9 @@ use clewdb_protocol::limits::{self, KEY_BYTES, REQUEST_BYTES};
 use clewdb_protocol::{Durability, Error, Result};
 use hashbrown::HashTable;
 
-use crate::storage::engine::Engine;
-use crate::storage::memtable::Probe;
-use crate::storage::read::View;
+use crate::storage::observer::Observers;
+use crate::storage::probe::Probe;
+use crate::storage::read::{Published, View};
 use crate::storage::table::OnDamage;
 use crate::storage::{Applied, Change, Condition, Header, Keyspace, Previous, SeqNo, Write};
 
@@ -56,8 +56,8 @@ pub(super) struct Group {
 
 impl Group {
     /// Adds the writes that meet the batch's condition, or after an error none.
-    pub fn stage(&mut self, engine: &Engine, batch: Batch) -> Result<Applied> {
-        let (published, before) = (&engine.shared.published, self.changes.len());
+    pub fn stage(&mut self, published: &Published, batch: Batch) -> Result<Applied> {
+        let before = self.changes.len();
         let staged = self.try_stage(&published.view.load(), published.visible(), batch);
         staged.inspect_err(|_| self.truncate(before))?;
         let seq = SeqNo(published.visible().0 + self.changes.len() as u64);
@@ -117,9 +117,9 @@ impl Group {
     }
 
     /// Makes the changes visible all at once, and tells the observers. They must be in the log.
-    pub fn apply(&mut self, engine: &Engine) {
+    pub fn apply(&mut self, published: &Published, observers: &Observers) {
         let Some(last) = self.changes.last().map(|change| change.seq) else { return };
-        let (observers, view) = (engine.observers.lock(), engine.shared.published.view.load());
+        let (observers, view) = (observers.lock(), published.view.load());
         for Change { seq, keyspace, key, record, previous: known } in &mut self.changes {
             let probe = Probe::new(*keyspace, key, *seq);
             // A panic here would leave part of the group in the memtable.
@@ -129,7 +129,7 @@ impl Group {
             }
             view.active.insert(&probe, record.borrowed());
         }
-        engine.shared.published.reveal(last);
+        published.reveal(last);
         for observer in observers.iter() {
             // The write is committed, and the other observers must still hear of it.
             if catch_unwind(AssertUnwindSafe(|| observer.committed(&self.changes))).is_err() {

@@ -12,27 +12,27 @@ mod abandoned;
 mod committer;
 mod group;
 mod queue;
-mod throttle;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use clewdb_protocol::Result;
+use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 pub(super) use abandoned::AbandonedWrites;
 pub(super) use committer::Committer;
 pub(super) use group::Batch;
 pub(super) use queue::{Request, Work};
-pub(super) use throttle::{Throttle, pressure};
 
 use self::queue::Queue;
 use super::Keyspace;
 use super::compaction::worth_clearing;
-use super::engine::Engine;
-use super::health::Activity;
+use super::health::{Activity, shut_down};
+use super::jobs::Jobs;
 use super::record::PerKeyspace;
+use super::shared::Shared;
 use super::status::status;
 use super::table::Tally;
 use crate::supervision::{Context, Worker};
@@ -50,7 +50,10 @@ pub(super) enum Message {
 }
 
 pub(super) struct MemtableWriter {
-    engine: Arc<Engine>,
+    shared: Arc<Shared>,
+    /// Outlives the incarnation, as the log and the memtable do.
+    committer: Arc<Mutex<Committer>>,
+    jobs: Arc<Jobs>,
     queue: Arc<Queue>,
     ended: CancellationToken,
     draining: bool,
@@ -62,19 +65,26 @@ pub(super) struct MemtableWriter {
 }
 
 impl MemtableWriter {
-    pub async fn recover(engine: Arc<Engine>, context: Context<Message>) -> Result<Self> {
+    pub async fn recover(
+        shared: Arc<Shared>,
+        committer: Arc<Mutex<Committer>>,
+        jobs: Arc<Jobs>,
+        context: Context<Message>,
+    ) -> Result<Self> {
         let ended = context.ended().clone();
-        let lender = ended.clone();
-        let take_over = |engine: &Arc<Engine>| {
-            engine.committer.lock().lend_until(lender);
+        let (taken, lender) = (Arc::clone(&committer), ended.clone());
+        let take_over = move || {
+            taken.lock().lend_until(lender);
             Ok(())
         };
-        engine.run(take_over).await?;
-        engine.shared.health.forward_changes(&context, || Message::Review);
-        context.every(engine.config().cleanup_interval, || Message::Tick);
+        jobs.run(take_over).await?;
+        shared.health.forward_changes(&context, || Message::Review);
+        context.every(shared.config().cleanup_interval, || Message::Tick);
         let (queue, entries) = (Arc::default(), PerKeyspace::default());
         Ok(Self {
-            engine,
+            shared,
+            committer,
+            jobs,
             queue,
             ended,
             draining: false,
@@ -84,10 +94,17 @@ impl MemtableWriter {
         })
     }
 
+    /// The job that commits what is queued. It returns the activity that the rest must wait for.
+    fn drain_job(&self) -> impl FnOnce() -> Option<Activity> + Send + use<> {
+        let (queue, committer) = (Arc::clone(&self.queue), Arc::clone(&self.committer));
+        let (shared, ended) = (Arc::clone(&self.shared), self.ended.clone());
+        move || queue.drain(&committer, &shared, &ended)
+    }
+
     /// Whether some keyspace has gone quiet, with tombstones or expiring records that only a flush
     /// brings before the compactor.
     fn is_littered(&mut self) -> bool {
-        let view = self.engine.shared.published.view.load();
+        let view = self.shared.published.view.load();
         let mut littered = false;
         for keyspace in Keyspace::ALL {
             let census = &view.active.census[keyspace];
@@ -109,7 +126,7 @@ impl Worker for MemtableWriter {
             Message::Request(request) => self.queue.push(request),
             Message::Drained(awaited) => {
                 self.draining = false;
-                let health = &self.engine.shared.health;
+                let health = &self.shared.health;
                 context.report_trouble(health.failure(Activity::Logging, None).as_ref());
                 if let Some(activity) = awaited.filter(|_| !self.due) {
                     self.queue.give_up_on(activity, health, 3 * STALL_CHECK);
@@ -127,32 +144,32 @@ impl Worker for MemtableWriter {
                 if littered {
                     self.queue.ask_for_freeze();
                 }
-                let status = status(&self.engine.shared);
+                let status = status(&self.shared);
                 self.due |= littered || !status.failures.is_empty();
-                self.engine.shared.tables.meters.show(&status);
+                self.shared.tables.meters.show(&status);
             }
         }
         if !self.draining && (std::mem::take(&mut self.due) || !self.queue.is_empty()) {
             self.draining = true;
-            let (engine, queue) = (Arc::clone(&self.engine), Arc::clone(&self.queue));
-            let (ended, running) = (self.ended.clone(), engine.jobs.token());
+            let (drain, guard) = (self.drain_job(), self.jobs.guard());
             context.spawn_blocking(move || {
-                let _running = running;
-                Message::Drained(queue.drain(&engine, &ended))
+                let _guard = guard;
+                Message::Drained(drain())
             });
         }
         Ok(())
     }
 
     async fn stop(&mut self) {
-        let (queue, ended) = (Arc::clone(&self.queue), self.ended.clone());
-        let close = move |engine: &Arc<Engine>| {
-            queue.drain(engine, &ended);
-            let closed = engine.committer.lock().close();
-            queue.refuse_all(&super::engine::shut_down());
+        let (drain, queue) = (self.drain_job(), Arc::clone(&self.queue));
+        let committer = Arc::clone(&self.committer);
+        let close = move || {
+            drain();
+            let closed = committer.lock().close();
+            queue.refuse_all(&shut_down());
             closed
         };
-        if let Err(cause) = self.engine.run(close).await {
+        if let Err(cause) = self.jobs.run(close).await {
             tracing::error!(cause = ?cause.message(), "buffered writes may not be on disk");
         }
     }

@@ -11,8 +11,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Batch, Committer};
 use crate::storage::Applied;
-use crate::storage::engine::Engine;
 use crate::storage::health::{Activity, FailureCount, Health};
+use crate::storage::shared::Shared;
 use crate::supervision::Reply;
 
 /// No more batches join a group that has this much, or a sixteenth of a memtable.
@@ -78,16 +78,21 @@ impl Queue {
     }
 
     /// Commits groups until no request is left, or they must wait for the activity it returns.
-    pub fn drain(&self, engine: &Engine, ended: &CancellationToken) -> Option<Activity> {
+    pub fn drain(
+        &self,
+        committer: &Mutex<Committer>,
+        shared: &Shared,
+        ended: &CancellationToken,
+    ) -> Option<Activity> {
         loop {
-            let mut committer = engine.committer.lock();
+            let mut committer = committer.lock();
             if ended.is_cancelled() || committer.is_closed() {
                 return None;
             }
             let is_freeze = |request: &Request| matches!(request.work, Work::Freeze);
             let asked = self.waiting.lock().front().is_some_and(is_freeze);
             let freeze = self.freeze_wanted.swap(false, Relaxed) || asked;
-            match committer.make_room(engine, freeze) {
+            match committer.make_room(freeze) {
                 Ok(None) => {}
                 Ok(awaited) => return awaited,
                 Err(cause) => {
@@ -98,25 +103,23 @@ impl Queue {
             if let Some(request) =
                 self.waiting.lock().pop_front_if(|first| asked && is_freeze(first))
             {
-                request
-                    .reply
-                    .send(Ok(Applied { count: 0, seq: engine.shared.published.visible() }));
+                request.reply.send(Ok(Applied { count: 0, seq: shared.published.visible() }));
                 continue;
             }
 
-            let (answers, durability) = self.stage_group(engine, &mut committer);
+            let (answers, durability) = self.stage_group(shared, &mut committer);
             if answers.is_empty() && self.is_empty() {
                 return None;
             }
-            let committed = committer.commit(engine, durability);
+            let committed = committer.commit(durability);
             drop(committer);
             answer(answers, committed);
         }
     }
 
     /// Stages waiting batches, also those that arrive meanwhile, and says what durability they need.
-    fn stage_group(&self, engine: &Engine, committer: &mut Committer) -> (Answers, Durability) {
-        let limit = GROUP_BYTES.min(engine.config().memtable_bytes() / 16);
+    fn stage_group(&self, shared: &Shared, committer: &mut Committer) -> (Answers, Durability) {
+        let limit = GROUP_BYTES.min(shared.config().memtable_bytes() / 16);
         let (mut answers, mut bytes, mut durability) = (Vec::new(), 0, Durability::Buffered);
         while bytes < limit {
             let next =
@@ -126,7 +129,7 @@ impl Queue {
             if batch.durability != Durability::Buffered {
                 durability = batch.durability;
             }
-            answers.push((reply, committer.stage(engine, batch)));
+            answers.push((reply, committer.stage(batch)));
         }
         (answers, durability)
     }

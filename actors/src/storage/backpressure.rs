@@ -7,10 +7,10 @@ use clewdb_protocol::{Error, Result};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::storage::Config;
-use crate::storage::config::FROZEN_MEMTABLES;
-use crate::storage::health::Activity;
-use crate::storage::read::View;
+use super::Config;
+use super::config::FROZEN_MEMTABLES;
+use super::health::Activity;
+use super::read::View;
 
 /// Pacing starts, and writes stop, at these multiples of the level-0 tables that start a compaction.
 const LEVEL0_MULTIPLES: std::ops::Range<usize> = 2..6;
@@ -29,7 +29,7 @@ pub(super) fn must_wait_for(view: &View, config: &Config) -> Option<Activity> {
 
 /// How near writes are to stopping, from 0 to 1.
 #[inline]
-pub(in crate::storage) fn pressure(view: &View, config: &Config) -> f64 {
+pub(super) fn pressure(view: &View, config: &Config) -> f64 {
     let excess = view.level0_tables().saturating_sub(LEVEL0_MULTIPLES.start * config.level0_tables);
     let level0 = excess as f64 / (LEVEL0_MULTIPLES.len() * config.level0_tables) as f64;
     let last_memtable = if view.frozen.len() < FROZEN_MEMTABLES { 0 } else { view.active.bytes() };
@@ -38,7 +38,7 @@ pub(in crate::storage) fn pressure(view: &View, config: &Config) -> f64 {
 
 /// The time by which the writes admitted so far will have been paid for.
 #[derive(Default)]
-pub(in crate::storage) struct Throttle(Mutex<Option<Instant>>);
+pub(super) struct Throttle(Mutex<Option<Instant>>);
 
 impl Throttle {
     /// Admits `bytes` at `now`, and says until when their writer must pause.

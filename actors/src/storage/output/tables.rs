@@ -6,16 +6,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use clewdb_protocol::Result;
 use tokio_util::sync::CancellationToken;
 
-use super::Sieve;
+use super::CompactionIterator;
 use crate::storage::disk::{Directory, FileName, SyncPoint};
-use crate::storage::engine::shut_down;
 use crate::storage::meters::Meters;
-use crate::storage::read::{Merge, Source};
 use crate::storage::table::{BlockCache, Table, TableBuilder};
-use crate::storage::{Config, Entry, TableId};
-
-/// How many bytes of entries are merged between two looks at whether the job is still wanted.
-const BYTES_PER_CHECK: usize = 256 << 10;
+use crate::storage::{Config, Keyspace, TableId};
 
 /// What it takes to write and open the tables of one directory.
 pub(in crate::storage) struct TableMaker {
@@ -60,50 +55,33 @@ impl NewTables {
         Self { maker: Arc::clone(maker), ids: Vec::new() }
     }
 
-    /// Merges `sources`, and writes what `sieve` keeps. It gives up once `ended` is cancelled.
+    /// Writes `entries` into tables. It gives up once `ended` is cancelled.
     pub fn write(
         &mut self,
-        sources: Vec<Source>,
-        mut sieve: Sieve,
+        entries: CompactionIterator<'_>,
         split: Split,
         ended: &CancellationToken,
     ) -> Result<Vec<Arc<Table>>> {
-        let maker = Arc::clone(&self.maker);
-        let limit = if split == Split::BySize { maker.config.table_bytes as u64 } else { u64::MAX };
-        let (mut tables, mut open, mut unchecked) = (Vec::new(), None::<TableBuilder>, 0);
-        let mut merge = Merge::new(sources, false);
-        merge.seek(None)?;
-        while let (Some((key, seq)), Some(record)) = (merge.position(), merge.record()?) {
-            unchecked += 16 + key.len() + record.value.map_or(0, <[u8]>::len);
-            if unchecked >= BYTES_PER_CHECK {
-                unchecked = 0;
-                if ended.is_cancelled() {
-                    return Err(shut_down());
-                }
+        let table_bytes = self.maker.config.table_bytes as u64;
+        let limit = if split == Split::BySize { table_bytes } else { u64::MAX };
+        let (keyspace, mut tables, mut open) = (entries.keyspace, Vec::new(), None::<TableBuilder>);
+        entries.try_for_each(ended, |entry, is_new_key| {
+            if let Some(full) = open.take_if(|table| is_new_key && table.size() >= limit) {
+                tables.push(self.finish(full)?);
             }
-            if let Some((entry, new_key)) = sieve.sift(Entry { key, seq, record }) {
-                if let Some(full) = open.take_if(|table| new_key && table.size() >= limit) {
-                    tables.push(self.finish(full)?);
-                }
-                let table = match &mut open {
-                    Some(table) => table,
-                    None => {
-                        let id = TableId(maker.next_id.fetch_add(1, Relaxed));
-                        self.ids.push(id);
-                        open.insert(TableBuilder::new(
-                            &maker.dir,
-                            &maker.config,
-                            id,
-                            sieve.keyspace,
-                        )?)
-                    }
-                };
-                table.add(entry)?;
+            match &mut open {
+                Some(table) => table.add(entry),
+                None => open.insert(self.start(keyspace)?).add(entry),
             }
-            merge.step()?;
-        }
+        })?;
         tables.extend(open.map(|last| self.finish(last)).transpose()?);
         Ok(tables)
+    }
+
+    fn start(&mut self, keyspace: Keyspace) -> Result<TableBuilder> {
+        let id = TableId(self.maker.next_id.fetch_add(1, Relaxed));
+        self.ids.push(id);
+        TableBuilder::new(&self.maker.dir, &self.maker.config, id, keyspace)
     }
 
     fn finish(&self, builder: TableBuilder) -> Result<Arc<Table>> {

@@ -1,0 +1,37 @@
+//! What the handles and the actors of a store share. It outlives the actors, and holds no lock on the
+//! directory.
+
+use std::sync::Arc;
+
+use super::disk::Directory;
+use super::health::Health;
+use super::output::TableMaker;
+use super::read::{Published, View};
+use super::{Config, StoreId};
+
+pub(super) struct Shared {
+    pub store_id: StoreId,
+    pub published: Arc<Published>,
+    pub tables: Arc<TableMaker>,
+    pub health: Arc<Health>,
+}
+
+impl Shared {
+    pub fn dir(&self) -> &Directory {
+        &self.tables.dir
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.tables.config
+    }
+
+    /// Publishes a changed view. `change` runs again if another change came between.
+    pub fn publish(&self, change: impl Fn(&mut View)) {
+        self.published.view.rcu(|view| {
+            let mut view = View::clone(view);
+            change(&mut view);
+            view
+        });
+        self.health.signal();
+    }
+}
