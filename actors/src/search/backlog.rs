@@ -184,10 +184,10 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_full_backlog_holds_writers_until_there_is_room() {
         let backlog = Backlog::new(1);
-        let soon = || Instant::now() + Duration::from_secs(1);
+        let deadline = || Instant::now() + Duration::from_secs(1);
         tokio::join!(backlog.changed(), async { backlog.note([(&b"a"[..], 1)]) });
-        assert_eq!(backlog.admit(soon()).await.unwrap_err().kind(), ErrorKind::Overloaded);
+        assert_eq!(backlog.admit(deadline()).await.unwrap_err().kind(), ErrorKind::Overloaded);
         let absorb = async { backlog.absorbed(&backlog.oldest(1, 1)) };
-        assert_eq!(tokio::join!(backlog.admit(soon()), absorb).0, Ok(()));
+        assert_eq!(tokio::join!(backlog.admit(deadline()), absorb).0, Ok(()));
     }
 }

@@ -141,7 +141,7 @@ impl LocalCollection {
     }
 
     /// The changes that the indexes have yet to absorb. It is not zero while they catch up after a
-    /// start or a change of schema, or mend a graph or retrain its codes.
+    /// start or a change of schema, or consolidate a graph or retrain its codes.
     pub fn backlog(&self) -> u64 {
         let changes = self.index.backlog.len() as u64;
         let view = self.index.view.load();

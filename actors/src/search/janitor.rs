@@ -18,7 +18,7 @@ use crate::storage::Keyspace;
 use crate::supervision::{Capacity, Context, Handle, Supervisor, Worker};
 
 const KEYSPACES: [Keyspace; 2] = [Keyspace::Documents, Keyspace::Postings];
-const PATIENCE: Duration = Duration::from_secs(600);
+const TIMEOUT: Duration = Duration::from_secs(600);
 const RETRY: Duration = Duration::from_secs(5);
 
 /// The collections to erase, which outlive the actor. Each has a count of the requests for it, since
@@ -94,7 +94,7 @@ async fn erase(resources: &Arc<Resources>, collection: CollectionId) -> Result<(
     let shared = Arc::clone(resources);
     blocking::run(move || shared.files.remove(collection)).await?;
     for keyspace in KEYSPACES {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         resources.storage.erase_range(keyspace, record::range(collection), deadline).await?;
     }
     Ok(())

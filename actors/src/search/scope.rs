@@ -119,11 +119,12 @@ impl<'a> Scope<'a> {
             return Ok(self.view.documents as u64);
         }
         let mut count = 0;
-        let mut tally = |found: Found| self.wants(&found).map(|wanted| count += u64::from(wanted));
+        let mut count_match =
+            |found: Found| self.wants(&found).map(|wanted| count += u64::from(wanted));
         let doubtful =
             self.filter.as_ref().map_or(0, |(_, it)| it.possible.len() - it.certain.len());
         if doubtful > 0 && !self.is_few(doubtful) {
-            self.each_record(tally)?;
+            self.each_record(count_match)?;
             return Ok(count);
         }
         let mut certain = 0;
@@ -131,10 +132,10 @@ impl<'a> Scope<'a> {
             if self.is_certain(number) {
                 certain += 1;
             } else {
-                self.stored.get(&self.view.id(number), &mut tally)?;
+                self.stored.get(&self.view.id(number), &mut count_match)?;
             }
         }
-        self.each_uncovered(tally)?;
+        self.each_uncovered(count_match)?;
         Ok(count + certain)
     }
 

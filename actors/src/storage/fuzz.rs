@@ -1,7 +1,7 @@
 //! The decoders of the engine's files, as the fuzzer and the property tests enter them.
 //!
-//! Each puts the checksums of its input right, since changed bytes would otherwise stop at the first.
-//! It returns whether the file was then found sound.
+//! Each puts the checksums of its input right, since changed bytes would otherwise stop at the
+//! first. It returns whether the file was then found sound.
 
 use std::ops::Range;
 use std::sync::Arc;

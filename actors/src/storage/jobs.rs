@@ -1,7 +1,7 @@
 //! The jobs that may change a store's directory, and the lock that they keep on it.
 //!
-//! Killing an actor does not stop its job. So the directory stays locked until the last actor and the
-//! last job are gone, and only then can another store open it.
+//! Killing an actor does not stop its job. So the directory stays locked until the last actor and
+//! the last job are gone, and only then can another store open it.
 
 use std::sync::Arc;
 

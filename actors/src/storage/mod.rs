@@ -4,6 +4,9 @@
 //! `flush-worker` and `compactor`. Each change ends in a new immutable view, and reads run on the
 //! latest view without a lock or a message, also while the actors restart.
 //!
+//! `store` opens the engine and gives each actor its parts. All have the `shared` view and the `jobs`
+//! that keep the directory locked. Only the writer has the log, and only the manifest the catalog.
+//!
 //! What must stay true:
 //!
 //! - A write becomes visible only after it is in the log, and a batch becomes visible all at once.

@@ -21,7 +21,8 @@ pub trait Observer: Send + Sync + 'static {
     }
 }
 
-/// A store's observers. The writer holds this lock from a group's insertion until all have heard of it.
+/// A store's observers. The writer holds this lock from a group's insertion until all have heard of
+/// it.
 pub(super) type Observers = Mutex<Vec<Arc<dyn Observer>>>;
 
 /// A write that has been applied. An erasure is a change to [`Record::ERASED`].

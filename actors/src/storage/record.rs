@@ -76,12 +76,12 @@ impl SeqNo {
 
 /// The highest position and the latest version time among some writes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Reach {
+pub(super) struct HighWaterMark {
     pub seq: SeqNo,
     pub time: HybridTime,
 }
 
-impl Reach {
+impl HighWaterMark {
     #[inline]
     pub(super) fn joined(self, other: Self) -> Self {
         Self { seq: self.seq.max(other.seq), time: self.time.max(other.time) }
@@ -176,7 +176,7 @@ impl Header {
     }
 
     /// Whether it is a tombstone or will become one.
-    pub(super) fn is_mortal(&self) -> bool {
+    pub(super) fn is_reclaimable(&self) -> bool {
         self.tombstone || self.expires_at.is_some()
     }
 

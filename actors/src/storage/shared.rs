@@ -1,5 +1,5 @@
-//! What the handles and the actors of a store share. It outlives the actors, and holds no lock on the
-//! directory.
+//! What the handles and the actors of a store share. It outlives the actors, and holds no lock on
+//! the directory.
 
 use std::sync::Arc;
 

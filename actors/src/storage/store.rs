@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::background::BackgroundParts;
 use super::backpressure::{self, Throttle};
-use super::compaction::{self, Compactor, Order};
+use super::compaction::{self, Compactor, ManualCompaction};
 use super::disk::Directory;
 use super::flush::FlushWorker;
 use super::health::{Activity, shut_down};
@@ -32,11 +32,11 @@ use crate::supervision::{CallError, Capacity, Handle, RestartPolicy, Strategy, S
 
 const WRITE_QUEUE: Capacity = Capacity { messages: 4096, bytes: 64 << 20 };
 /// The largest buffered batch that is committed on its caller's thread.
-const AT_ONCE_BYTES: usize = 32 << 10;
+const INLINE_BYTES: usize = 32 << 10;
 /// How long such a caller waits for another one, which holds the committer for microseconds.
-const AT_ONCE_PATIENCE: Duration = Duration::from_micros(200);
+const INLINE_LOCK_TIMEOUT: Duration = Duration::from_micros(200);
 /// How long an open waits for the recovered memtable's flush.
-const OPEN_PATIENCE: Duration = Duration::from_secs(60);
+const OPEN_TIMEOUT: Duration = Duration::from_secs(60);
 const ERASE_BYTES: usize = 256 << 10;
 
 /// One node's store. Clones are the same store.
@@ -72,7 +72,7 @@ impl Storage {
         let branch = root.branch("storage", Strategy::RestForOne, RestartPolicy::default()).await?;
         let storage = Self::start_actors(&branch, recovered).await?;
         // A failure shows in the status, and comes back to each writer for as long as it lasts.
-        _ = storage.sync(Instant::now() + OPEN_PATIENCE).await;
+        _ = storage.sync(Instant::now() + OPEN_TIMEOUT).await;
         Ok(storage)
     }
 
@@ -137,10 +137,10 @@ impl Storage {
         {
             sleep_until(turn).await;
         }
-        if durability == Durability::Buffered && batch.weight <= AT_ONCE_BYTES {
+        if durability == Durability::Buffered && batch.weight <= INLINE_BYTES {
             // Nothing else on this path yields, and the actors may share the caller's thread.
             tokio::task::coop::consume_budget().await;
-            batch = match self.commit_at_once(batch) {
+            batch = match self.commit_inline(batch) {
                 Ok(outcome) => return outcome,
                 Err(batch) => batch,
             };
@@ -152,17 +152,17 @@ impl Storage {
         outcome
     }
 
-    fn commit_at_once(&self, batch: Batch) -> Result<Result<Applied>, Batch> {
+    fn commit_inline(&self, batch: Batch) -> Result<Result<Applied>, Batch> {
         if self.0.abandoned.may_be_queued() {
             return Err(batch);
         }
         let Some(committer) = self.0.committer.upgrade() else { return Err(batch) };
         let locked = committer.try_lock().or_else(|| match self.0.writer.queued() {
-            (0, _) => committer.try_lock_for(AT_ONCE_PATIENCE),
+            (0, _) => committer.try_lock_for(INLINE_LOCK_TIMEOUT),
             _ => None,
         });
         let Some(mut locked) = locked else { return Err(batch) };
-        locked.commit_at_once(batch)
+        locked.commit_inline(batch)
     }
 
     async fn ask_writer(
@@ -302,13 +302,13 @@ impl Storage {
     pub async fn compact(&self, deadline: Instant) -> Result<()> {
         self.flush(deadline).await?;
         for keyspace in Keyspace::ALL {
-            self.order(Order::CompactAll(keyspace), deadline).await?;
+            self.compact_manually(ManualCompaction::CompactAll(keyspace), deadline).await?;
         }
         Ok(())
     }
 
-    async fn order(&self, order: Order, deadline: Instant) -> Result<()> {
-        let message = |reply| compaction::Message::Order(order, reply);
+    async fn compact_manually(&self, manual: ManualCompaction, deadline: Instant) -> Result<()> {
+        let message = |reply| compaction::Message::Manual(manual, reply);
         self.0.compactor.call_retrying(0, deadline, message).await.map_err(CallError::of_read)?
     }
 
@@ -342,6 +342,6 @@ impl Storage {
     pub async fn drop_damaged(&self, table: TableId, deadline: Instant) -> Result<()> {
         // The replacement must not be less durable than the loss.
         self.sync(deadline).await?;
-        self.order(Order::DropDamaged(table), deadline).await
+        self.compact_manually(ManualCompaction::DropDamaged(table), deadline).await
     }
 }

@@ -34,7 +34,7 @@ impl Worker for Probe {
     }
 }
 
-fn soon() -> Instant {
+fn deadline() -> Instant {
     Instant::now() + Duration::from_secs(5)
 }
 
@@ -59,7 +59,7 @@ async fn generations(handles: &[Handle<Message>]) -> Vec<u64> {
     settle().await;
     let mut all = Vec::new();
     for handle in handles {
-        all.push(handle.call(0, soon(), Message::Generation).await.unwrap());
+        all.push(handle.call(0, deadline(), Message::Generation).await.unwrap());
     }
     all
 }
@@ -94,7 +94,7 @@ async fn a_waiting_caller_hears_of_a_restart_and_frees_its_permit() {
         settle().await;
         tree.inject("b/x", Fault::Kill).unwrap();
     };
-    let (outcome, ()) = tokio::join!(handles[0].call(10, soon(), Message::Hold), kill);
+    let (outcome, ()) = tokio::join!(handles[0].call(10, deadline(), Message::Hold), kill);
     assert_eq!(outcome.unwrap_err().of_write().kind(), ErrorKind::OutcomeUnknown);
     assert_eq!(handles[0].queued(), (0, 0));
 }
@@ -104,10 +104,11 @@ async fn a_full_queue_refuses_callers_also_after_the_earlier_ones_gave_up() {
     for (sizes, queued) in [(&[1, 1][..], (2, 2)), (&[1000], (1, 100))] {
         let (_tree, handles) = probes(Strategy::OneForOne, &["x"]).await;
         for &size in sizes {
-            let outcome = handles[0].call(size, soon(), Message::Hold).await;
+            let outcome = handles[0].call(size, deadline(), Message::Hold).await;
             assert!(matches!(outcome, Err(CallError::TimedOut(_))));
         }
-        let error = handles[0].call(1, soon(), Message::Generation).await.unwrap_err().of_write();
+        let error =
+            handles[0].call(1, deadline(), Message::Generation).await.unwrap_err().of_write();
         assert_eq!(error.kind(), ErrorKind::Overloaded);
         assert_eq!(handles[0].queued(), queued);
     }
@@ -138,7 +139,7 @@ async fn an_actor_that_fails_on_every_start_stops_the_node_with_the_cause() {
     let cause = tree.stopped().await.unwrap_err();
     assert!(cause.message().contains("b/x failed 9 times in a row: no disk"), "{cause}");
     assert_eq!(starts.load(SeqCst), 27);
-    let refusal = handle.call(0, soon(), Message::Generation).await.unwrap_err().of_read();
+    let refusal = handle.call(0, deadline(), Message::Generation).await.unwrap_err().of_read();
     assert!(refusal.message().contains("no disk"), "{refusal}");
 }
 
@@ -189,5 +190,5 @@ async fn shutdown_stops_workers_cleanly_and_drops_all_they_hold() {
     tree.shutdown().await.unwrap();
     assert!(stopped.load(SeqCst));
     assert_eq!(Arc::strong_count(&stopped), 1);
-    assert_eq!(handle.send(0, soon(), ()).await.unwrap_err().kind(), ErrorKind::Unavailable);
+    assert_eq!(handle.send(0, deadline(), ()).await.unwrap_err().kind(), ErrorKind::Unavailable);
 }

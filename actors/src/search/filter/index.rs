@@ -21,7 +21,8 @@ pub trait Numbering {
     fn with_vector(&self, name: &str) -> Option<RoaringBitmap>;
 }
 
-/// A filter's matches lie between these sets. Those only `possible` need [`matches`](super::matches).
+/// A filter's matches lie between these sets. Those only `possible` need
+/// [`matches`](super::matches).
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Selection {
     pub certain: RoaringBitmap,
@@ -96,7 +97,8 @@ impl PayloadIndex {
             }
             (Condition::AtLeast(count, inner), _) if *count > inner.len() => Selection::default(),
             (Condition::AtLeast(count, inner), _) => {
-                let (mut certain, mut possible) = (Tally::new(*count), Tally::new(*count));
+                let (mut certain, mut possible) =
+                    (ThresholdCounter::new(*count), ThresholdCounter::new(*count));
                 for selection in inner.iter().map(bracket) {
                     certain.add(selection.certain);
                     possible.add(selection.possible);
@@ -136,7 +138,7 @@ impl PayloadIndex {
 }
 
 /// Finds the documents that are in at least a given number of sets.
-struct Tally {
+struct ThresholdCounter {
     /// Each document's count in binary, lowest digit first. The counts start at a power of two less
     /// the goal, so that reaching the goal carries out of the top digit.
     digits: Vec<RoaringBitmap>,
@@ -145,7 +147,7 @@ struct Tally {
     reached: RoaringBitmap,
 }
 
-impl Tally {
+impl ThresholdCounter {
     fn new(goal: usize) -> Self {
         let span = goal.next_power_of_two();
         let digits = vec![RoaringBitmap::new(); span.ilog2() as usize];

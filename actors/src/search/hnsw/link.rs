@@ -1,4 +1,4 @@
-//! Linking new nodes into the graph, and mending it around dead ones.
+//! Linking new nodes into the graph, and repairing it around dead ones.
 //!
 //! A live node is only ever given links to live nodes, and keeps a link to a node that has hardly
 //! any other way in.
@@ -66,7 +66,12 @@ impl<L: Fn(Node) -> bool> Linker<'_, L> {
     }
 
     /// Replaces the links from `node` to dead nodes with links to what those led to.
-    pub(in crate::search) fn mend(&self, node: Node, probe: &mut Probe, scratch: &mut Scratch) {
+    pub(in crate::search) fn consolidate(
+        &self,
+        node: Node,
+        probe: &mut Probe,
+        scratch: &mut Scratch,
+    ) {
         let graph = self.graph;
         let mut cut_off = false;
         for layer in 0..=graph.level(node) {
@@ -110,7 +115,8 @@ impl<L: Fn(Node) -> bool> Linker<'_, L> {
 
     /// Gives `node`, which the caller has locked, the most useful of `candidates` as its links.
     ///
-    /// Links to dead nodes go too, so that [`mend`](Self::mend) need not come back for them.
+    /// Links to dead nodes go too, so that [`consolidate`](Self::consolidate) need not come back
+    /// for them.
     fn choose(&self, node: Node, layer: usize, candidates: impl Iterator<Item = Node>) {
         let (graph, width) = (self.graph, self.graph.width(layer));
         let (ranked, mut chosen) = (self.rank(node, candidates), Links::new());

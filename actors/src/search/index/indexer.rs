@@ -12,7 +12,7 @@ use bytes::Bytes;
 use clewdb_protocol::partition::PartitionId;
 use clewdb_protocol::{DocId, Error, Result, Schema};
 
-use super::refit::Source;
+use super::requantization::Source;
 use super::vectors::VectorIndex;
 use super::{Directory, DocNumber, Index, View, saved};
 use crate::search::filter::PayloadIndex;
@@ -180,15 +180,15 @@ impl Indexer {
         Ok(())
     }
 
-    /// Mends and refits the graphs.
+    /// Consolidates and requantizes the graphs.
     fn keep_up(&mut self, index: &Index, stretch: u32) -> Result<bool> {
         let stored = Stored::now(&index.resources.storage, index.collection);
         let writes_wait = !index.backlog.is_empty();
         let mut worked = false;
         for (name, vector) in &mut self.vectors {
-            worked |= vector.mend(stretch, writes_wait, &index.resources.buffers);
+            worked |= vector.consolidate(stretch, writes_wait, &index.resources.buffers);
             let source = Source { name, documents: &self.documents, stored: &stored };
-            worked |= vector.refit(stretch, &source)?;
+            worked |= vector.requantize(stretch, &source)?;
         }
         self.changed |= worked;
         if worked || self.documents.is_busy {

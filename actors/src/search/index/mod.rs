@@ -5,11 +5,11 @@
 //! does not cover.
 
 mod actor;
+mod consolidation;
 mod directory;
 mod indexer;
-mod mend;
 mod paged;
-mod refit;
+mod requantization;
 mod saved;
 mod vectors;
 mod view;

@@ -1,7 +1,8 @@
 //! The writer's side of one named vector: which nodes are live, dead or free, and adding new ones.
 //!
-//! A node is *live* while a document has its vector, *dead* until [mending](super::mend) has taken
-//! away every link to it, *retired* until no search can still be on it, and then *free*.
+//! A node is *live* while a document has its vector, *dead* until
+//! [consolidation](super::consolidation) has removed every link to it, *retired* until no search
+//! can still be on it, and then *free*.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -9,8 +10,8 @@ use std::sync::Arc;
 use clewdb_protocol::{Quantization, Result, VectorSpec};
 use hashbrown::HashTable;
 
-use super::mend::Mend;
-use super::refit::Refit;
+use super::consolidation::Consolidation;
+use super::requantization::Requantization;
 use super::view::{DEAD, Member, NO_DOCUMENT};
 use super::{Buffers, DocNumber, VectorView};
 use crate::search::hnsw::{Graph, Linker, NO_NODE, Node};
@@ -26,11 +27,11 @@ pub(super) struct VectorIndex {
     /// The live nodes, by the hash of their vectors.
     by_hash: HashTable<Node>,
     pub(super) dead: Vec<Node>,
-    /// Each group waits for the views of its era, and of all eras before, to be dropped.
+    /// Each group waits until the views of its epoch, and of all earlier ones, have been dropped.
     pub(super) retired: VecDeque<(Arc<()>, Vec<Node>)>,
     pub(super) free: Vec<Node>,
-    pub(super) mend: Option<Mend>,
-    pub(super) refit: Option<Refit>,
+    pub(super) consolidation: Option<Consolidation>,
+    pub(super) requantization: Option<Requantization>,
     /// The nodes added since the codec was last held against the data.
     pub(super) unchecked: usize,
 }
@@ -62,10 +63,19 @@ impl VectorIndex {
             members: Default::default(),
             live_nodes: 0,
             complete: true,
-            era: Arc::default(),
+            epoch: Arc::default(),
         };
         let (by_hash, dead, retired, free) = Default::default();
-        Self { view, by_hash, dead, retired, free, mend: None, refit: None, unchecked: 0 }
+        Self {
+            view,
+            by_hash,
+            dead,
+            retired,
+            free,
+            consolidation: None,
+            requantization: None,
+            unchecked: 0,
+        }
     }
 
     pub(super) fn space(&self) -> Space {
@@ -184,7 +194,7 @@ impl VectorIndex {
 
     /// Makes room for `count` more nodes. Searches on older views keep the arrays that they have.
     fn reserve(&mut self, count: usize) -> Result<()> {
-        let is_over = |(era, _): &mut (Arc<()>, _)| Arc::get_mut(era).is_some();
+        let is_over = |(epoch, _): &mut (Arc<()>, _)| Arc::get_mut(epoch).is_some();
         while let Some((_, nodes)) = self.retired.pop_front_if(is_over) {
             self.free.extend(nodes);
         }
@@ -195,7 +205,9 @@ impl VectorIndex {
             let codes = self.view.codes.grown(used, capacity)?;
             self.view.graph = Arc::new(self.view.graph.grown(used, capacity)?);
             self.view.codes = Arc::new(codes);
-            self.refit.iter_mut().try_for_each(|refit| refit.grow(used, capacity))?;
+            self.requantization
+                .iter_mut()
+                .try_for_each(|under_way| under_way.grow(used, capacity))?;
         }
         Ok(())
     }
@@ -206,7 +218,7 @@ impl VectorIndex {
         self.view.graph.retain_links(node, |_| false);
         *self.view.owners.edit(node) = DEAD;
         *self.view.hashes.edit(node) = hash;
-        self.refit.iter_mut().for_each(|refit| refit.reused(node));
+        self.requantization.iter_mut().for_each(|under_way| under_way.reused(node));
         node
     }
 }

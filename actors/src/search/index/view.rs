@@ -53,7 +53,7 @@ pub(in crate::search) struct View {
     pub(in crate::search) unswept: Option<Arc<[u8]>>,
     /// The schema that the indexer has taken up.
     pub(in crate::search) schema: Arc<Schema>,
-    /// Whether a sweep, a mend or a refit is under way, or may be about to begin.
+    /// Whether a sweep, a consolidation or a requantization is under way, or may be about to be.
     pub(in crate::search) is_busy: bool,
 }
 
@@ -82,7 +82,7 @@ pub(in crate::search) struct VectorView {
     /// False while it is being built for documents that were there before it.
     pub(in crate::search) complete: bool,
     /// Keeps the nodes that are unlinked from now on from being reused while this view is read.
-    pub(super) era: Arc<()>,
+    pub(super) epoch: Arc<()>,
 }
 
 impl View {

@@ -9,13 +9,13 @@ use metrics::{Counter, counter};
 use tokio::task::AbortHandle;
 use tokio::time::Instant;
 
-use super::intake::{self, Intake};
+use super::ingest::{self, Ingested};
 use super::job::{self, Failure};
 use super::lexicon::{Definition, Definitions};
 use super::merge::{Merge, Pace};
 use super::segment::Segment;
 use super::view::{Index, Part, View};
-use super::{PATIENCE, Shared, recovery};
+use super::{Shared, TIMEOUT, recovery};
 use crate::storage::{Keyspace, Write};
 use crate::supervision::{Context, Generation, Reply, Worker};
 
@@ -31,16 +31,16 @@ pub(super) enum Message {
     Due,
     Quiet,
     Damaged,
-    Took(Result<Intake, Failure>),
+    Ingested(Result<Ingested, Failure>),
     Merged(Result<(Merge, Part), Failure>),
     Erased(Result<(), Failure>),
-    Rested(Lane),
+    RetryDue(JobKind),
 }
 
 /// The kinds of background work. One job of each kind runs at a time.
 #[derive(Clone, Copy)]
-pub(super) enum Lane {
-    Intake,
+pub(super) enum JobKind {
+    Ingest,
     Merge,
     Erasure,
 }
@@ -53,7 +53,7 @@ pub(super) enum Lane {
 pub(super) struct Indexer {
     shared: Arc<Shared>,
     context: Context<Message>,
-    /// By lane: whether it has a job or is resting after a failure, and that failure.
+    /// For each kind of job: whether one runs or waits to be retried, and why the last one failed.
     taken: [bool; 3],
     trouble: [Option<Error>; 3],
     backlog: Watch,
@@ -62,7 +62,7 @@ pub(super) struct Indexer {
     pace: Pace,
     quiet_timer: Option<AbortHandle>,
     /// Keys that no view needs any more.
-    litter: Vec<Bytes>,
+    garbage: Vec<Bytes>,
     indexed: Counter,
     merges: Counter,
     damaged: Counter,
@@ -87,16 +87,16 @@ impl Worker for Indexer {
             Message::Due => self.backlog = Watch::Due,
             Message::Quiet => self.pace = Pace::Quiet,
             Message::Damaged => {}
-            Message::Took(outcome) => {
-                let outcome = outcome.and_then(|intake| self.commit(intake));
-                self.end(Lane::Intake, outcome);
+            Message::Ingested(outcome) => {
+                let outcome = outcome.and_then(|ingested| self.commit(ingested));
+                self.end(JobKind::Ingest, outcome);
             }
             Message::Merged(outcome) => {
                 let outcome = outcome.map(|(merge, part)| self.commit_merge(merge, part));
-                self.end(Lane::Merge, outcome);
+                self.end(JobKind::Merge, outcome);
             }
-            Message::Erased(outcome) => self.end(Lane::Erasure, outcome),
-            Message::Rested(lane) => self.taken[lane as usize] = false,
+            Message::Erased(outcome) => self.end(JobKind::Erasure, outcome),
+            Message::RetryDue(kind) => self.taken[kind as usize] = false,
         }
         self.schedule();
         Ok(())
@@ -108,11 +108,11 @@ impl Indexer {
         if context.generation() > Generation(1) {
             // The last incarnation's writes may still be queued. If this fails, they are swept at
             // the next start.
-            _ = shared.storage.sync(Instant::now() + PATIENCE).await;
+            _ = shared.storage.sync(Instant::now() + TIMEOUT).await;
         }
         let sweeping = Arc::clone(&shared);
-        let litter = blocking::run(move || recovery::litter(&sweeping)).await;
-        context.report_trouble(litter.as_ref().err());
+        let garbage = blocking::run(move || recovery::garbage(&sweeping)).await;
+        context.report_trouble(garbage.as_ref().err());
         context.spawn(watch_for_damage(Arc::clone(&shared), context.clone()));
         let mut indexer = Self {
             shared,
@@ -123,7 +123,7 @@ impl Indexer {
             absorbed_last: false,
             pace: Pace::Busy,
             quiet_timer: None,
-            litter: litter.unwrap_or_default(),
+            garbage: garbage.unwrap_or_default(),
             indexed: counter!("clewdb_text_documents_indexed_total"),
             merges: counter!("clewdb_text_merges_total"),
             damaged: counter!("clewdb_text_damaged_segments_total"),
@@ -138,19 +138,19 @@ impl Indexer {
             self.publish(|_| {});
         }
         let view = self.shared.view.load_full();
-        if !self.taken[Lane::Intake as usize] {
-            self.start_intake(&view);
+        if !self.taken[JobKind::Ingest as usize] {
+            self.start_ingest(&view);
         }
-        if !self.taken[Lane::Merge as usize]
+        if !self.taken[JobKind::Merge as usize]
             && let Some(merge) = view.values().find_map(|index| Merge::plan(index, self.pace))
         {
             // Taken now, while every source is sure to be there.
             let snapshot = self.shared.storage.snapshot();
-            self.start(Lane::Merge, Message::Merged, move |shared, outlet| {
-                merge.write(shared.collection, &snapshot, outlet).map(|part| (merge, part))
+            self.start(JobKind::Merge, Message::Merged, move |shared, sink| {
+                merge.write(shared.collection, &snapshot, sink).map(|part| (merge, part))
             });
         }
-        if !self.taken[Lane::Erasure as usize] && !self.litter.is_empty() {
+        if !self.taken[JobKind::Erasure as usize] && !self.garbage.is_empty() {
             self.start_erasure();
         }
         if self.backlog == Watch::Off {
@@ -164,7 +164,7 @@ impl Indexer {
         }
     }
 
-    fn start_intake(&mut self, view: &Arc<View>) {
+    fn start_ingest(&mut self, view: &Arc<View>) {
         if self.backlog == Watch::Due && self.shared.backlog.is_empty() {
             self.backlog = Watch::Off;
         }
@@ -172,15 +172,15 @@ impl Indexer {
         match view.values().find(|index| index.unbuilt.is_some()).cloned() {
             Some(index) if self.absorbed_last || !is_due => {
                 self.absorbed_last = false;
-                self.start(Lane::Intake, Message::Took, move |shared, outlet| {
-                    intake::build(shared, &index, outlet)
+                self.start(JobKind::Ingest, Message::Ingested, move |shared, sink| {
+                    ingest::build(shared, &index, sink)
                 });
             }
             _ if is_due => {
                 (self.absorbed_last, self.backlog) = (true, Watch::Off);
                 let view = Arc::clone(view);
-                self.start(Lane::Intake, Message::Took, move |shared, outlet| {
-                    intake::absorb(shared, &view, outlet)
+                self.start(JobKind::Ingest, Message::Ingested, move |shared, sink| {
+                    ingest::absorb(shared, &view, sink)
                 });
             }
             _ => {}
@@ -189,44 +189,44 @@ impl Indexer {
 
     fn start<T: Send + 'static>(
         &mut self,
-        lane: Lane,
+        kind: JobKind,
         report: fn(Result<T, Failure>) -> Message,
-        work: impl FnOnce(&Shared, &mut job::Outlet) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&Shared, &mut job::PageSink) -> Result<T> + Send + 'static,
     ) {
-        self.taken[lane as usize] = true;
+        self.taken[kind as usize] = true;
         let (shared, context) = (Arc::clone(&self.shared), self.context.clone());
         self.context.spawn(async move {
             let storage = shared.storage.clone();
-            context.notify(report(job::run(&storage, move |outlet| work(&shared, outlet)).await));
+            context.notify(report(job::run(&storage, move |sink| work(&shared, sink)).await));
         });
     }
 
     fn start_erasure(&mut self) {
-        self.taken[Lane::Erasure as usize] = true;
-        let litter: Vec<_> = self.litter.drain(..self.litter.len().min(ERASURES)).collect();
+        self.taken[JobKind::Erasure as usize] = true;
+        let garbage: Vec<_> = self.garbage.drain(..self.garbage.len().min(ERASURES)).collect();
         let (storage, context) = (self.shared.storage.clone(), self.context.clone());
         self.context.spawn(async move {
-            let erasures = litter.iter().map(|key| Write::erase(Keyspace::Postings, key.clone()));
+            let erasures = garbage.iter().map(|key| Write::erase(Keyspace::Postings, key.clone()));
             let erased = job::store(&storage, erasures.collect()).await;
-            context.notify(Message::Erased(erased.map_err(|cause| Failure { cause, litter })));
+            context.notify(Message::Erased(erased.map_err(|cause| Failure { cause, garbage })));
         });
     }
 
-    fn end(&mut self, lane: Lane, outcome: Result<(), Failure>) {
-        let cause = outcome.err().map(|Failure { cause, litter }| {
-            self.litter.extend(litter);
-            self.context.after(RETRY_AFTER, Message::Rested(lane));
+    fn end(&mut self, kind: JobKind, outcome: Result<(), Failure>) {
+        let cause = outcome.err().map(|Failure { cause, garbage }| {
+            self.garbage.extend(garbage);
+            self.context.after(RETRY_AFTER, Message::RetryDue(kind));
             cause
         });
-        if let (Some(cause), None) = (&cause, &self.trouble[lane as usize]) {
+        if let (Some(cause), None) = (&cause, &self.trouble[kind as usize]) {
             tracing::warn!(actor = self.context.path(), %cause, "text indexing failed; retrying");
         }
-        self.taken[lane as usize] = cause.is_some();
-        self.trouble[lane as usize] = cause;
+        self.taken[kind as usize] = cause.is_some();
+        self.trouble[kind as usize] = cause;
         self.context.report_trouble(self.trouble.iter().flatten().next());
     }
 
-    fn commit(&mut self, Intake { updates, claim, unreadable }: Intake) -> Result<(), Failure> {
+    fn commit(&mut self, Ingested { updates, claim, unreadable }: Ingested) -> Result<(), Failure> {
         let added: Vec<_> = updates.iter().filter_map(|update| update.added.clone()).collect();
         self.indexed.increment(added.iter().map(|part| u64::from(part.count())).sum());
         self.publish_with(&added, |view| {
@@ -238,7 +238,7 @@ impl Indexer {
         });
         claim.iter().for_each(|claim| self.shared.backlog.absorbed(claim));
         self.note_activity();
-        unreadable.map_or(Ok(()), |cause| Err(Failure { cause, litter: Vec::new() }))
+        unreadable.map_or(Ok(()), |cause| Err(Failure { cause, garbage: Vec::new() }))
     }
 
     fn commit_merge(&mut self, merge: Merge, part: Part) {
@@ -254,7 +254,7 @@ impl Indexer {
         self.publish_with(&[], change);
     }
 
-    /// Publishes a changed view. Segments, old or just `written`, that it lacks become litter.
+    /// Publishes a changed view. Segments, old or just `written`, that it lacks become garbage.
     fn publish_with(&mut self, written: &[Part], change: impl FnOnce(&mut View)) {
         let before = self.shared.view.load_full();
         let mut view = View::clone(&before);
@@ -267,7 +267,7 @@ impl Indexer {
                 self.damaged.increment(1);
                 tracing::warn!(actor = self.context.path(), "{}", segment.name.damage());
             }
-            self.litter.extend(segment.keys());
+            self.garbage.extend(segment.keys());
             self.shared.cache.forget(segment.name, segment.term_pages());
         }
         self.shared.view.store(Arc::new(view));
@@ -310,7 +310,7 @@ async fn watch_for_damage(shared: Arc<Shared>, context: Context<Message>) {
             for damage in
                 shared.storage.damage().iter().filter(|it| it.keyspace == Keyspace::Postings)
             {
-                let dropped = shared.storage.drop_damaged(damage.table, Instant::now() + PATIENCE);
+                let dropped = shared.storage.drop_damaged(damage.table, Instant::now() + TIMEOUT);
                 all_gone &= dropped.await.is_ok();
             }
             if !all_gone {

@@ -3,8 +3,8 @@
 use clewdb_protocol::version::Version;
 
 use super::dictionary::{PageBuilder, TermPage};
+use super::doc_table::DocTable;
 use super::postings::{self, Cursor, List, MAX_FREQUENCY, Posting};
-use super::roster::Roster;
 
 /// In the segment that the pages belong to.
 const DOCUMENTS: u32 = 1 << 16;
@@ -19,9 +19,9 @@ pub fn postings(body: &[u8]) -> bool {
             assert!(doc < DOCUMENTS && frequency <= MAX_FREQUENCY);
         }
     }
-    let mut roster = Roster::default();
-    let listed = roster.read_page(body);
-    assert!((0..roster.len()).all(|doc| roster.find(roster.ids.get(doc)) == Some(doc)));
+    let mut doc_table = DocTable::default();
+    let listed = doc_table.read_page(body);
+    assert!((0..doc_table.len()).all(|doc| doc_table.find(doc_table.ids.get(doc)) == Some(doc)));
     page.is_some() || listed.is_some()
 }
 
@@ -37,12 +37,12 @@ pub fn posting_seeds() -> Vec<Vec<u8>> {
         }
         page.finish()
     };
-    let mut roster = Roster::default();
-    (0..3).for_each(|id| _ = roster.push(&[1, id], Version::ZERO, 5));
+    let mut doc_table = DocTable::default();
+    (0..3).for_each(|id| _ = doc_table.push(&[1, id], Version::ZERO, 5));
     [(3, 1, 1), (128, 1, 2), (300, 2, 1), (140, 400, 9)]
         .iter()
         .map(page)
-        .chain(roster.pages())
+        .chain(doc_table.pages())
         .collect()
 }
 

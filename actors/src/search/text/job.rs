@@ -9,14 +9,14 @@ use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::Instant;
 
-use super::PATIENCE;
+use super::TIMEOUT;
 use crate::storage::{Condition, Storage, Write};
 
 const BATCH_BYTES: usize = 1 << 20;
 const BATCHES_IN_FLIGHT: usize = 4;
 
 /// Where a job puts its records.
-pub(super) struct Outlet {
+pub(super) struct PageSink {
     sender: mpsc::Sender<Vec<Write>>,
     batch: Vec<Write>,
     bytes: usize,
@@ -25,10 +25,10 @@ pub(super) struct Outlet {
 /// A job's error, and the keys that it may have written.
 pub(super) struct Failure {
     pub(super) cause: Error,
-    pub(super) litter: Vec<Bytes>,
+    pub(super) garbage: Vec<Bytes>,
 }
 
-impl Outlet {
+impl PageSink {
     pub(super) fn put(&mut self, write: Write) -> Result<()> {
         self.bytes += write.record.value.as_ref().map_or(0, Bytes::len);
         self.batch.push(write);
@@ -52,17 +52,17 @@ impl Outlet {
 /// Returns once the job has ended and all that it wrote can be read.
 pub(super) async fn run<T: Send + 'static>(
     storage: &Storage,
-    job: impl FnOnce(&mut Outlet) -> Result<T> + Send + 'static,
+    job: impl FnOnce(&mut PageSink) -> Result<T> + Send + 'static,
 ) -> Result<T, Failure> {
     // A simulated job shares its thread with the task that stores its batches, so it cannot wait.
     let room = if blocking::is_simulated() { Semaphore::MAX_PERMITS } else { BATCHES_IN_FLIGHT };
     let (sender, mut batches) = mpsc::channel(room);
     let working = blocking::run(move || {
-        let mut outlet = Outlet { sender, batch: Vec::new(), bytes: 0 };
-        job(&mut outlet).and_then(|output| outlet.flush().map(|()| output))
+        let mut sink = PageSink { sender, batch: Vec::new(), bytes: 0 };
+        job(&mut sink).and_then(|output| sink.flush().map(|()| output))
     });
-    let mut litter = Vec::new();
-    let keys = &mut litter;
+    let mut garbage = Vec::new();
+    let keys = &mut garbage;
     let storing = async move {
         while let Some(batch) = batches.recv().await {
             keys.extend(batch.iter().map(|write| write.key.clone()));
@@ -71,11 +71,11 @@ pub(super) async fn run<T: Send + 'static>(
         Ok(())
     };
     let (stored, output) = tokio::join!(storing, working);
-    stored.and(output).map_err(|cause| Failure { cause, litter })
+    stored.and(output).map_err(|cause| Failure { cause, garbage })
 }
 
 /// Nothing here needs a sync: what a power cut loses is made again from the documents.
 pub(super) async fn store(storage: &Storage, writes: Vec<Write>) -> Result<()> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     storage.write(writes, Condition::Always, Durability::Buffered, deadline).await.map(drop)
 }

@@ -38,7 +38,7 @@ pub(super) struct SegmentName {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Page {
     Head,
-    Roster(u32),
+    DocTable(u32),
     Terms(u32),
 }
 
@@ -62,7 +62,7 @@ impl SegmentName {
     pub(super) fn key(self, page: Page) -> Bytes {
         let (kind, number) = match page {
             Page::Head => (0, 0),
-            Page::Roster(number) => (1, number),
+            Page::DocTable(number) => (1, number),
             Page::Terms(number) => (2, number),
         };
         let mut key = self.prefix();

@@ -6,8 +6,8 @@ use clewdb_protocol::partition::PartitionSet;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
+use super::doc_table::DocTable;
 use super::postings::{BLOCK, List, Unsound};
-use super::roster::Roster;
 
 const REMEMBERED_SUBSETS: usize = 8;
 const REMEMBERED_TERMS: usize = 1024;
@@ -22,25 +22,25 @@ pub(super) struct Members {
 }
 
 impl Members {
-    pub(super) fn of(roster: &Roster, docs: impl IntoIterator<Item = u32>) -> Self {
+    pub(super) fn of(doc_table: &DocTable, docs: impl IntoIterator<Item = u32>) -> Self {
         let mut members =
-            Self { bits: vec![0; roster.lengths.len().div_ceil(64)], ..Self::default() };
-        docs.into_iter().for_each(|doc| members.insert(roster, doc));
+            Self { bits: vec![0; doc_table.lengths.len().div_ceil(64)], ..Self::default() };
+        docs.into_iter().for_each(|doc| members.insert(doc_table, doc));
         members
     }
 
     /// `doc` must not be a member.
-    pub(super) fn insert(&mut self, roster: &Roster, doc: u32) {
-        let length = u64::from(roster.lengths[doc as usize]);
+    pub(super) fn insert(&mut self, doc_table: &DocTable, doc: u32) {
+        let length = u64::from(doc_table.lengths[doc as usize]);
         self.bits[doc as usize / 64] |= 1 << (doc % 64);
         self.count += 1;
         self.documents += length.min(1);
         self.length += length;
     }
 
-    pub(super) fn remove(&mut self, roster: &Roster, doc: u32) {
+    pub(super) fn remove(&mut self, doc_table: &DocTable, doc: u32) {
         if self.contains(doc) {
-            let length = u64::from(roster.lengths[doc as usize]);
+            let length = u64::from(doc_table.lengths[doc as usize]);
             self.bits[doc as usize / 64] &= !(1 << (doc % 64));
             self.count -= 1;
             self.documents -= length.min(1);
@@ -89,7 +89,7 @@ impl Mask {
 
     pub(super) fn within(
         self: &Arc<Self>,
-        roster: &Roster,
+        doc_table: &DocTable,
         partitions: &PartitionSet,
     ) -> Arc<Self> {
         if partitions.is_all() {
@@ -98,8 +98,8 @@ impl Mask {
         if let Some((_, subset)) = self.subsets.lock().iter().find(|it| it.0 == *partitions) {
             return Arc::clone(subset);
         }
-        let inside = |doc: &u32| partitions.contains(roster.partitions[*doc as usize]);
-        let subset = Self::new(Members::of(roster, self.members.iter().filter(inside)));
+        let inside = |doc: &u32| partitions.contains(doc_table.partitions[*doc as usize]);
+        let subset = Self::new(Members::of(doc_table, self.members.iter().filter(inside)));
         let mut subsets = self.subsets.lock();
         subsets.truncate(REMEMBERED_SUBSETS - 1);
         subsets.insert(0, (partitions.clone(), Arc::clone(&subset)));
@@ -109,11 +109,11 @@ impl Mask {
     /// How many members are in `list`, which is the list of `term`.
     pub(super) fn frequency(
         &self,
-        roster: &Roster,
+        doc_table: &DocTable,
         term: &str,
         list: List<'_>,
     ) -> Result<u32, Unsound> {
-        if self.members.count == roster.len() {
+        if self.members.count == doc_table.len() {
             return Ok(list.count);
         }
         let is_long = list.count as usize > 2 * BLOCK;

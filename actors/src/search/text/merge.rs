@@ -6,11 +6,11 @@ use std::sync::Arc;
 use clewdb_protocol::Result;
 
 use super::dictionary::TermPage;
-use super::job::Outlet;
+use super::doc_table::DocTable;
+use super::job::PageSink;
 use super::layout::SegmentName;
 use super::lexicon::Definition;
 use super::postings::{BLOCK, List, MAX_DOCUMENTS, Posting};
-use super::roster::Roster;
 use super::segment::{Segment, SegmentWriter};
 use super::view::{Index, Part};
 use crate::search::CollectionId;
@@ -72,7 +72,7 @@ pub(super) fn pick(sizes: &[Size], pace: Pace) -> Option<Vec<usize>> {
 impl Merge {
     pub(super) fn plan(index: &Index, pace: Pace) -> Option<Self> {
         let size = |part: &Part| {
-            let (live, all) = (u64::from(part.count()), u64::from(part.segment.roster.len()));
+            let (live, all) = (u64::from(part.count()), u64::from(part.segment.doc_table.len()));
             Size { live, dead: all - live, bytes: part.segment.bytes.min(MAX_BYTES) * live / all }
         };
         let chosen = pick(&Vec::from_iter(index.parts.iter().map(size)), pace)?;
@@ -84,11 +84,11 @@ impl Merge {
         &self,
         collection: CollectionId,
         snapshot: &Snapshot,
-        outlet: &mut Outlet,
+        sink: &mut PageSink,
     ) -> Result<Part> {
-        let (roster, mut sources) = self.renumber(snapshot);
+        let (doc_table, mut sources) = self.renumber(snapshot);
         let name = SegmentName::fresh(collection, self.definition.fingerprint);
-        let mut writer = SegmentWriter::new(name, roster, outlet);
+        let mut writer = SegmentWriter::new(name, doc_table, sink);
         let (mut term, mut postings) = (Vec::new(), Vec::new());
         loop {
             sources.iter_mut().try_for_each(|source| source.turn_page(&term))?;
@@ -104,23 +104,24 @@ impl Merge {
         }
     }
 
-    fn renumber<'a>(&'a self, snapshot: &'a Snapshot) -> (Roster, Vec<Source<'a>>) {
+    fn renumber<'a>(&'a self, snapshot: &'a Snapshot) -> (DocTable, Vec<Source<'a>>) {
         let (mut entries, mut sources) = (Vec::new(), Vec::new());
         for (source, Part { segment, live }) in (0_u32..).zip(&self.sources) {
-            entries
-                .extend(live.members.iter().map(|doc| (segment.roster.ids.get(doc), source, doc)));
-            let numbers = vec![None; segment.roster.len() as usize];
+            entries.extend(
+                live.members.iter().map(|doc| (segment.doc_table.ids.get(doc), source, doc)),
+            );
+            let numbers = vec![None; segment.doc_table.len() as usize];
             sources.push(Source { segment, snapshot, numbers, page: None, next_page: 0, at: 0 });
         }
         entries.sort();
-        let mut roster = Roster::default();
+        let mut doc_table = DocTable::default();
         for (id, source, doc) in entries {
             let (source, doc) = (&mut sources[source as usize], doc as usize);
-            let Roster { versions, lengths, .. } = &source.segment.roster;
-            let number = roster.push(id, versions[doc], lengths[doc]);
+            let DocTable { versions, lengths, .. } = &source.segment.doc_table;
+            let number = doc_table.push(id, versions[doc], lengths[doc]);
             source.numbers[doc] = Some(number.expect("an id has one live entry"));
         }
-        (roster, sources)
+        (doc_table, sources)
     }
 
     /// Puts `merged` in the place of the sources, less the entries that have died meanwhile.
@@ -159,7 +160,7 @@ impl Source<'_> {
             self.page = Some(self.segment.read_terms(self.snapshot, self.next_page)?);
             (self.next_page, self.at) = (self.next_page + 1, 0);
             if self.entry().is_none_or(|(first, _)| first <= written) {
-                return Err(self.segment.condemn());
+                return Err(self.segment.mark_damaged());
             }
         }
         Ok(())
@@ -169,7 +170,7 @@ impl Source<'_> {
         let Some((_, list)) = self.entry().filter(|entry| entry.0 == term) else { return Ok(()) };
         let (mut docs, mut frequencies) = ([0; BLOCK], [0; BLOCK]);
         for block in list {
-            let docs = block.documents(&mut docs).ok_or_else(|| self.segment.condemn())?;
+            let docs = block.documents(&mut docs).ok_or_else(|| self.segment.mark_damaged())?;
             block.frequencies(&mut frequencies);
             out.extend(docs.iter().zip(&frequencies).filter_map(|(&doc, &frequency)| {
                 Some(Posting { doc: self.numbers[doc as usize]?, frequency })

@@ -14,11 +14,12 @@ mod actor;
 mod analyzer;
 mod bm25;
 mod dictionary;
+mod doc_table;
 mod floor;
 mod fold;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
-mod intake;
+mod ingest;
 mod job;
 mod layout;
 mod lexicon;
@@ -28,7 +29,6 @@ mod merge;
 mod postings;
 mod query;
 mod recovery;
-mod roster;
 mod segment;
 #[cfg(test)]
 mod tests;
@@ -58,7 +58,7 @@ use crate::supervision::{CallError, Capacity, Handle, Supervisor};
 pub type Predicate<'a> = &'a mut dyn FnMut(&[u8]) -> Result<bool>;
 
 /// How long the actor waits for storage, and its callers for the actor.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// All the text indexes of one collection. Clones are the same indexes.
 #[derive(Clone)]
@@ -104,7 +104,7 @@ impl TextIndex {
     /// Adds, replaces and drops indexes to match `specs`. A new index answers at once.
     pub async fn alter(&self, specs: &BTreeMap<String, TextSpec>) -> Result<()> {
         let alter = |reply| Message::Alter(Definition::all(specs), reply);
-        let altered = self.handle.call_retrying(0, Instant::now() + PATIENCE, alter).await;
+        let altered = self.handle.call_retrying(0, Instant::now() + TIMEOUT, alter).await;
         altered.map_err(CallError::of_read)
     }
 

@@ -116,14 +116,15 @@ impl Reading<'_> {
         let (mut top, mut window) = (Top { best: Best::new(k), floor: 0, allows }, Window::new());
         for visible in &segments {
             let lists = visible.lists.iter().map(|(term, held)| (held.list(), weights[*term]));
-            let lengths = &visible.segment.roster.lengths;
+            let lengths = &visible.segment.doc_table.lengths;
             // A filter might turn away the documents that the floor rests on.
             if top.allows.is_none() && top.best.vacancies() > 0 {
                 let floor = floor(lists.clone(), lengths, k, |doc| visible.shows(doc));
-                top.floor = top.floor.max(floor.map_err(|Unsound| visible.segment.condemn())?);
+                top.floor = top.floor.max(floor.map_err(|Unsound| visible.segment.mark_damaged())?);
             }
             let searched = window.search(lists, lengths, &mut Hits { visible, top: &mut top });
-            searched.map_err(|Stop(cause)| cause.unwrap_or_else(|| visible.segment.condemn()))?;
+            searched
+                .map_err(|Stop(cause)| cause.unwrap_or_else(|| visible.segment.mark_damaged()))?;
         }
         let mut offer = |record: Unindexed| {
             let score = bm25::total(&weights, record.length, record.frequencies.into_iter());
@@ -139,8 +140,8 @@ impl Reading<'_> {
     fn segments(&self, terms: &[QueryTerm], partitions: &PartitionSet) -> Result<Vec<Visible<'_>>> {
         let mut segments = Vec::with_capacity(self.index.parts.len());
         for Part { segment, live } in &self.index.parts {
-            let mask = live.within(&segment.roster, partitions);
-            let listed = self.pending.ids().filter_map(|id| segment.roster.find(id));
+            let mask = live.within(&segment.doc_table, partitions);
+            let listed = self.pending.ids().filter_map(|id| segment.doc_table.find(id));
             let mut hidden: Vec<_> = listed.filter(|&doc| mask.members.contains(doc)).collect();
             hidden.sort_unstable();
             let mut lists = Vec::with_capacity(terms.len());
@@ -163,7 +164,7 @@ impl Reading<'_> {
         let (mut stats, mut frequencies) = (TextStats::default(), vec![0; terms.len()]);
         for visible in segments {
             let counted = visible.count(terms, &mut stats, &mut frequencies);
-            counted.map_err(|Unsound| visible.segment.condemn())?;
+            counted.map_err(|Unsound| visible.segment.mark_damaged())?;
         }
         self.records(terms, partitions, &mut |record| {
             stats.documents += u64::from(record.length > 0);
@@ -220,12 +221,12 @@ impl Visible<'_> {
         stats: &mut TextStats,
         frequencies: &mut [u64],
     ) -> Result<(), Unsound> {
-        let (roster, members) = (&self.segment.roster, &self.mask.members);
-        let hidden = || self.hidden.iter().map(|&doc| u64::from(roster.lengths[doc as usize]));
+        let (doc_table, members) = (&self.segment.doc_table, &self.mask.members);
+        let hidden = || self.hidden.iter().map(|&doc| u64::from(doc_table.lengths[doc as usize]));
         stats.documents += members.documents - hidden().filter(|&length| length > 0).count() as u64;
         stats.length += members.length - hidden().sum::<u64>();
         for (term, held) in &self.lists {
-            let mut count = self.mask.frequency(roster, &terms[*term].text, held.list())?;
+            let mut count = self.mask.frequency(doc_table, &terms[*term].text, held.list())?;
             if !self.hidden.is_empty() {
                 let mut cursor = Cursor::new(held.list());
                 for &doc in &self.hidden {
@@ -281,8 +282,8 @@ impl Collector for Hits<'_, '_> {
     }
 
     fn collect(&mut self, doc: u32, points: Points) -> Result<(), Stop> {
-        let roster = &self.visible.segment.roster;
-        let (id, version) = (roster.ids.get(doc), roster.versions[doc as usize]);
+        let doc_table = &self.visible.segment.doc_table;
+        let (id, version) = (doc_table.ids.get(doc), doc_table.versions[doc as usize]);
         self.top.offer(id, version, bm25::score(points)).map_err(|cause| Stop(Some(cause)))
     }
 }

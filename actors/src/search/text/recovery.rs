@@ -71,17 +71,17 @@ pub(super) fn load(shared: &Shared, definitions: Definitions) -> Result<View> {
 }
 
 /// The keys of the collection's postings that belong to no segment of the published view.
-pub(super) fn litter(shared: &Shared) -> Result<Vec<Bytes>> {
+pub(super) fn garbage(shared: &Shared) -> Result<Vec<Bytes>> {
     let view = shared.view.load_full();
     let parts = view.values().flat_map(|index| &index.parts);
     let used: HashSet<_> = parts.map(|part| part.segment.name).collect();
-    let mut litter = Vec::new();
+    let mut garbage = Vec::new();
     walk(shared, &shared.storage.snapshot(), |name, key| {
         let is_used = name.is_some_and(|name| used.contains(&name));
-        litter.extend((!is_used).then(|| Bytes::copy_from_slice(key)));
+        garbage.extend((!is_used).then(|| Bytes::copy_from_slice(key)));
         is_used
     })?;
-    Ok(litter)
+    Ok(garbage)
 }
 
 /// Visits the collection's keys. When `visit` returns true, the rest of that segment's are skipped.
@@ -124,7 +124,11 @@ impl Audit {
         for &name in names.iter().filter(|name| name.index == definition.fingerprint) {
             match Segment::load(snapshot, name) {
                 Ok(segment) => {
-                    saved.push(Saved { live: Members::of(&segment.roster, []), segment, next: 0 });
+                    saved.push(Saved {
+                        live: Members::of(&segment.doc_table, []),
+                        segment,
+                        next: 0,
+                    });
                 }
                 // It is damaged, or a crash cut its writing short.
                 Err(cause) if cause.kind() == ErrorKind::Corruption => {
@@ -134,7 +138,7 @@ impl Audit {
             }
         }
         // A crash may leave a merge's result beside its sources, and the result should win.
-        saved.sort_by_key(|saved| Reverse(saved.segment.roster.len()));
+        saved.sort_by_key(|saved| Reverse(saved.segment.doc_table.len()));
         Ok(Self { saved, missing: Vec::new(), unbuilt: None })
     }
 
@@ -152,14 +156,14 @@ impl Audit {
 
 impl Saved {
     fn confirm(&mut self, found: &Found<'_>) -> bool {
-        let roster = &self.segment.roster;
-        while self.next < roster.len() && roster.ids.get(self.next) < found.id {
+        let doc_table = &self.segment.doc_table;
+        while self.next < doc_table.len() && doc_table.ids.get(self.next) < found.id {
             self.next += 1;
         }
-        let is_current = roster.versions.get(self.next as usize) == Some(&found.version)
-            && roster.ids.get(self.next) == found.id;
+        let is_current = doc_table.versions.get(self.next as usize) == Some(&found.version)
+            && doc_table.ids.get(self.next) == found.id;
         if is_current {
-            self.live.insert(roster, self.next);
+            self.live.insert(doc_table, self.next);
         }
         is_current
     }

@@ -1,4 +1,5 @@
-//! An immutable segment: its roster in memory, and its terms in pages that are read on demand.
+//! An immutable segment: its table of documents in memory, and its terms in pages that are read on
+//! demand.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -7,18 +8,18 @@ use bytes::{BufMut, Bytes};
 use clewdb_protocol::{Error, ErrorKind, Result};
 
 use super::dictionary::{PageBuilder, PageCache, TermPage};
-use super::job::Outlet;
+use super::doc_table::{DocTable, SortedBytes};
+use super::job::PageSink;
 use super::layout::{Page, SegmentName, put_term};
 use super::postings::{self, List, Posting};
-use super::roster::{Roster, SortedBytes};
 use crate::storage::{Reader, Snapshot};
 
 pub(super) struct Segment {
     pub(super) name: SegmentName,
-    pub(super) roster: Roster,
+    pub(super) doc_table: DocTable,
     /// The size of the pages together.
     pub(super) bytes: u64,
-    roster_pages: u32,
+    doc_table_pages: u32,
     /// The first term of each page of terms.
     first_terms: SortedBytes,
     damaged: AtomicBool,
@@ -34,25 +35,25 @@ impl HeldList {
 }
 
 impl Segment {
-    fn new(name: SegmentName, roster: Roster) -> Self {
+    fn new(name: SegmentName, doc_table: DocTable) -> Self {
         let (first_terms, damaged) = Default::default();
-        Self { name, roster, bytes: 0, roster_pages: 0, first_terms, damaged }
+        Self { name, doc_table, bytes: 0, doc_table_pages: 0, first_terms, damaged }
     }
 
     pub(super) fn load(snapshot: &Snapshot, name: SegmentName) -> Result<Self> {
-        let mut segment = Self::new(name, Roster::default());
+        let mut segment = Self::new(name, DocTable::default());
         name.read(snapshot, Page::Head, |head| {
             let mut reader = Reader(head);
-            (segment.bytes, segment.roster_pages) = (reader.u64()?, reader.u32()?);
+            (segment.bytes, segment.doc_table_pages) = (reader.u64()?, reader.u32()?);
             while !reader.0.is_empty() {
                 segment.first_terms.push(reader.term()?)?;
             }
             Some(())
         })?;
-        for number in 0..segment.roster_pages {
-            name.read(snapshot, Page::Roster(number), |page| segment.roster.read_page(page))?;
+        for number in 0..segment.doc_table_pages {
+            name.read(snapshot, Page::DocTable(number), |page| segment.doc_table.read_page(page))?;
         }
-        segment.roster.shrink_to_fit();
+        segment.doc_table.shrink_to_fit();
         Ok(segment)
     }
 
@@ -61,7 +62,7 @@ impl Segment {
     }
 
     pub(super) fn read_terms(&self, snapshot: &Snapshot, number: u32) -> Result<TermPage> {
-        let parse = |body: &[u8]| TermPage::parse(body, self.roster.len());
+        let parse = |body: &[u8]| TermPage::parse(body, self.doc_table.len());
         self.name.read(snapshot, Page::Terms(number), parse).inspect_err(|error| {
             self.damaged.fetch_or(error.kind() == ErrorKind::Corruption, Relaxed);
         })
@@ -79,7 +80,7 @@ impl Segment {
     }
 
     /// Marks the segment for rebuilding.
-    pub(super) fn condemn(&self) -> Error {
+    pub(super) fn mark_damaged(&self) -> Error {
         self.damaged.store(true, Relaxed);
         self.name.damage()
     }
@@ -90,7 +91,7 @@ impl Segment {
 
     /// The head's comes first.
     pub(super) fn keys(&self) -> impl Iterator<Item = Bytes> {
-        let pages = (0..self.roster_pages).map(Page::Roster);
+        let pages = (0..self.doc_table_pages).map(Page::DocTable);
         let pages = pages.chain((0..self.term_pages()).map(Page::Terms));
         std::iter::once(Page::Head).chain(pages).map(|page| self.name.key(page))
     }
@@ -99,16 +100,16 @@ impl Segment {
 /// Writes a segment, term by term.
 pub(super) struct SegmentWriter<'a> {
     segment: Segment,
-    outlet: &'a mut Outlet,
+    sink: &'a mut PageSink,
     page: PageBuilder,
     list: Vec<u8>,
 }
 
 impl<'a> SegmentWriter<'a> {
-    pub(super) fn new(name: SegmentName, mut roster: Roster, outlet: &'a mut Outlet) -> Self {
-        roster.shrink_to_fit();
+    pub(super) fn new(name: SegmentName, mut doc_table: DocTable, sink: &'a mut PageSink) -> Self {
+        doc_table.shrink_to_fit();
         let (page, list) = Default::default();
-        Self { segment: Segment::new(name, roster), outlet, page, list }
+        Self { segment: Segment::new(name, doc_table), sink, page, list }
     }
 
     /// Terms must come in ascending order.
@@ -117,7 +118,7 @@ impl<'a> SegmentWriter<'a> {
             return Ok(());
         }
         self.list.clear();
-        postings::encode(postings, &self.segment.roster.lengths, &mut self.list);
+        postings::encode(postings, &self.segment.doc_table.lengths, &mut self.list);
         if !self.page.has_room(&self.list) {
             self.finish_page()?;
         }
@@ -129,29 +130,28 @@ impl<'a> SegmentWriter<'a> {
     }
 
     fn finish_page(&mut self) -> Result<()> {
-        let (Segment { name, bytes, first_terms, .. }, outlet) =
-            (&mut self.segment, &mut self.outlet);
+        let (Segment { name, bytes, first_terms, .. }, sink) = (&mut self.segment, &mut self.sink);
         let body = std::mem::take(&mut self.page).finish();
         *bytes += body.len() as u64;
-        outlet.put(name.write(Page::Terms(first_terms.len() - 1), &body))
+        sink.put(name.write(Page::Terms(first_terms.len() - 1), &body))
     }
 
     pub(super) fn finish(mut self) -> Result<Segment> {
         if !self.page.is_empty() {
             self.finish_page()?;
         }
-        let Self { mut segment, outlet, .. } = self;
-        for body in segment.roster.pages() {
-            outlet.put(segment.name.write(Page::Roster(segment.roster_pages), &body))?;
+        let Self { mut segment, sink, .. } = self;
+        for body in segment.doc_table.pages() {
+            sink.put(segment.name.write(Page::DocTable(segment.doc_table_pages), &body))?;
             segment.bytes += body.len() as u64;
-            segment.roster_pages += 1;
+            segment.doc_table_pages += 1;
         }
         let mut head = Vec::new();
         head.put_u64_le(segment.bytes);
-        head.put_u32_le(segment.roster_pages);
+        head.put_u32_le(segment.doc_table_pages);
         (0..segment.term_pages()).for_each(|at| put_term(&mut head, segment.first_terms.get(at)));
         // Last, because a power cut keeps a prefix of the writes.
-        outlet.put(segment.name.write(Page::Head, &head))?;
+        sink.put(segment.name.write(Page::Head, &head))?;
         Ok(segment)
     }
 }

@@ -29,7 +29,7 @@ pub(super) struct Part {
 
 impl Part {
     pub(super) fn whole(segment: Segment) -> Self {
-        let live = Mask::new(Members::of(&segment.roster, 0..segment.roster.len()));
+        let live = Mask::new(Members::of(&segment.doc_table, 0..segment.doc_table.len()));
         Self { segment: Arc::new(segment), live }
     }
 
@@ -39,21 +39,21 @@ impl Part {
 
     /// The live entry for `id`.
     pub(super) fn find(&self, id: &[u8]) -> Option<u32> {
-        self.segment.roster.find(id).filter(|&doc| self.live.members.contains(doc))
+        self.segment.doc_table.find(id).filter(|&doc| self.live.members.contains(doc))
     }
 
     pub(super) fn retire(&mut self, docs: impl IntoIterator<Item = u32>) {
         let mut docs = docs.into_iter().peekable();
         if docs.peek().is_some() {
             let mut members = self.live.members.clone();
-            docs.for_each(|doc| members.remove(&self.segment.roster, doc));
+            docs.for_each(|doc| members.remove(&self.segment.doc_table, doc));
             self.live = Mask::new(members);
         }
     }
 
     /// Retires the entries here whose ids are those of `docs` in `elsewhere`.
     pub(super) fn retire_like(&mut self, elsewhere: &Segment, docs: impl Iterator<Item = u32>) {
-        let here = docs.filter_map(|doc| self.find(elsewhere.roster.ids.get(doc)));
+        let here = docs.filter_map(|doc| self.find(elsewhere.doc_table.ids.get(doc)));
         self.retire(here.collect::<Vec<_>>());
     }
 }

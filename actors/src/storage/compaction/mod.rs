@@ -4,17 +4,17 @@
 //! work, whose tables are removed and can never be committed. It recovers by picking again from the
 //! published view.
 
-mod cleanup;
 mod picker;
 mod targets;
 mod task;
+mod tombstone_density;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use clewdb_protocol::Result;
 
-pub(super) use cleanup::worth_clearing;
+pub(super) use tombstone_density::worth_compacting;
 
 use self::picker::Picker;
 use self::task::Task;
@@ -24,14 +24,14 @@ use super::{Keyspace, TableId};
 use crate::supervision::{Context, Reply, Worker};
 
 pub(super) enum Message {
-    Order(Order, Reply<Result<()>>),
+    Manual(ManualCompaction, Reply<Result<()>>),
     Review,
     Tick,
     Done,
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Order {
+pub(super) enum ManualCompaction {
     /// Merge every table of the keyspace into the last level.
     CompactAll(Keyspace),
     DropDamaged(TableId),
@@ -39,7 +39,7 @@ pub(super) enum Order {
 
 pub(super) struct Compactor {
     background: Background,
-    orders: VecDeque<(Order, Reply<Result<()>>)>,
+    manual_requests: VecDeque<(ManualCompaction, Reply<Result<()>>)>,
     /// From a tick until nothing is left to clear away.
     cleaning: bool,
 }
@@ -49,7 +49,7 @@ impl Compactor {
         context.every(parts.shared.config().cleanup_interval, || Message::Tick);
         let review = || Message::Review;
         let background = Background::recover(parts, Activity::Compacting, &context, review).await?;
-        Ok(Self { background, orders: VecDeque::new(), cleaning: false })
+        Ok(Self { background, manual_requests: VecDeque::new(), cleaning: false })
     }
 
     fn next_task(&mut self) -> Option<(Task, Option<Reply<Result<()>>>)> {
@@ -57,10 +57,12 @@ impl Compactor {
         let view = parts.shared.published.view.load();
         let picker = |keyspace| Picker::new(keyspace, &view.trees[keyspace], parts.shared.config());
         let pickers = Keyspace::ALL.map(picker);
-        while let Some((order, reply)) = self.orders.pop_front() {
-            let task = match order {
-                Order::CompactAll(keyspace) => picker(keyspace).everything(),
-                Order::DropDamaged(table) => pickers.iter().find_map(|p| p.without_damage(table)),
+        while let Some((manual, reply)) = self.manual_requests.pop_front() {
+            let task = match manual {
+                ManualCompaction::CompactAll(keyspace) => picker(keyspace).everything(),
+                ManualCompaction::DropDamaged(table) => {
+                    pickers.iter().find_map(|p| p.without_damage(table))
+                }
             };
             match task {
                 Some(task) if !reply.is_abandoned() => return Some((task, Some(reply))),
@@ -71,7 +73,7 @@ impl Compactor {
         let mut task = overfull.max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, task)| task);
         if task.is_none() && self.cleaning {
             let policy = parts.gc_policy();
-            task = pickers.iter().find_map(|picker| picker.littered(&policy));
+            task = pickers.iter().find_map(|picker| picker.tombstone_dense(&policy));
             self.cleaning = task.is_some();
         }
         task.map(|task| (task, None))
@@ -83,7 +85,7 @@ impl Worker for Compactor {
 
     async fn handle(&mut self, message: Message, context: &Context<Message>) -> Result<()> {
         match message {
-            Message::Order(order, reply) => self.orders.push_back((order, reply)),
+            Message::Manual(manual, reply) => self.manual_requests.push_back((manual, reply)),
             Message::Review => {}
             Message::Tick => self.cleaning = true,
             Message::Done => self.background.finish(),

@@ -5,9 +5,9 @@
 
 use std::sync::Arc;
 
-use super::cleanup::is_littered;
 use super::targets::Targets;
 use super::task::{Method, Task};
+use super::tombstone_density::is_tombstone_dense;
 use crate::storage::levels::{LAST_LEVEL, LEVELS, Levels, Run, bytes_of};
 use crate::storage::output::GcPolicy;
 use crate::storage::table::{OnDamage, Table};
@@ -64,14 +64,14 @@ impl<'a> Picker<'a> {
         })
     }
 
-    /// A task that clears away dead entries.
-    pub fn littered(&self, policy: &GcPolicy) -> Option<Task> {
+    /// A task for the first table that is dense enough with tombstones and other dead entries.
+    pub fn tombstone_dense(&self, policy: &GcPolicy) -> Option<Task> {
         (0..LEVELS).find_map(|level| {
             self.tree.0[level].iter().enumerate().find_map(|(index, table)| {
                 let below =
                     (level < LAST_LEVEL).then(|| self.overlap(table, self.level_below(level)));
                 match level {
-                    _ if !is_littered(table, below, policy) => None,
+                    _ if !is_tombstone_dense(table, below, policy) => None,
                     0 => self.level0(),
                     LAST_LEVEL => self.merge(vec![self.tree.run(level, index..index + 1)], level),
                     _ => self.push_down(vec![self.tree.run(level, index..index + 1)], level + 1),

@@ -11,7 +11,7 @@ use crate::storage::jobs::JobGuard;
 use crate::storage::levels::Trees;
 use crate::storage::output::NewTables;
 use crate::storage::read::{Frozen, View};
-use crate::storage::record::Reach;
+use crate::storage::record::HighWaterMark;
 use crate::storage::shared::Shared;
 use crate::storage::table::Table;
 use crate::storage::wal::RecycledLog;
@@ -65,7 +65,7 @@ pub(in crate::storage) struct Catalog {
     recycled_log: RecycledLog,
     first_log: Option<LogNumber>,
     /// Tables that the manifest on disk may list, because a commit failed at its last step.
-    doubtful: Vec<TableId>,
+    maybe_listed: Vec<TableId>,
 }
 
 impl Catalog {
@@ -74,7 +74,7 @@ impl Catalog {
         recycled_log: RecycledLog,
         first_log: Option<LogNumber>,
     ) -> Self {
-        Self { shared, recycled_log, first_log, doubtful: Vec::new() }
+        Self { shared, recycled_log, first_log, maybe_listed: Vec::new() }
     }
 
     pub(super) fn commit(&mut self, mut edit: Edit, author: &CancellationToken) -> Result<()> {
@@ -84,26 +84,26 @@ impl Catalog {
         let trees = trees.ok_or_else(|| Error::unavailable("a restart has overtaken this work"))?;
         let (first_log, flushed) = match &edit.flushed {
             Some(Frozen { memtable, last_seq, next_log, .. }) => {
-                let reach = Reach { seq: *last_seq, time: memtable.latest_time() };
-                (Some(*next_log), view.flushed.joined(reach))
+                let high_water = HighWaterMark { seq: *last_seq, time: memtable.latest_time() };
+                (Some(*next_log), view.flushed.joined(high_water))
             }
             None => (self.first_log, view.flushed),
         };
         let listed = Manifest::of(&trees, flushed, &shared.tables);
         let draft = Manifest { store_id: shared.store_id, first_log, ..listed }.prepare(dir)?;
-        let doubts_before = self.doubtful.len();
-        self.doubtful.extend(edit.new_tables.keep());
+        let listed_before = self.maybe_listed.len();
+        self.maybe_listed.extend(edit.new_tables.keep());
         Manifest::install(draft, dir)?;
-        self.doubtful.truncate(doubts_before);
+        self.maybe_listed.truncate(listed_before);
 
         let old_log = std::mem::replace(&mut self.first_log, first_log);
-        let mut obsolete: Vec<_> = self.doubtful.drain(..).map(FileName::Table).collect();
+        let mut obsolete: Vec<_> = self.maybe_listed.drain(..).map(FileName::Table).collect();
         let meters = &shared.tables.meters;
         if let Some(frozen) = &edit.flushed {
             let mut logs = (old_log.unwrap_or(frozen.next_log).0..frozen.next_log.0).map(LogNumber);
-            let spare = if frozen.full { logs.next_back() } else { None };
-            let old_spare = std::mem::replace(&mut *self.recycled_log.lock(), spare);
-            obsolete.extend(logs.chain(old_spare).map(FileName::Log));
+            let recycled_log = if frozen.full { logs.next_back() } else { None };
+            let unused_log = std::mem::replace(&mut *self.recycled_log.lock(), recycled_log);
+            obsolete.extend(logs.chain(unused_log).map(FileName::Log));
             meters.flushes.add(u64::from(frozen.memtable.entries() > 0));
         } else {
             meters.compactions.add(edit.replacements.len() as u64);

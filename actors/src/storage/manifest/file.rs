@@ -11,7 +11,7 @@ use crate::storage::disk::{Directory, FileName, LogNumber, SyncPoint, SyncedDraf
 use crate::storage::encoding::{self, FORMAT, Reader, SIGNATURE_BYTES};
 use crate::storage::levels::{LEVELS, Levels, Trees};
 use crate::storage::output::TableMaker;
-use crate::storage::record::{PerKeyspace, Reach};
+use crate::storage::record::{HighWaterMark, PerKeyspace};
 use crate::storage::table::{Table, TableInfo};
 use crate::storage::{SeqNo, StoreId, TableId};
 
@@ -30,7 +30,7 @@ pub(in crate::storage) struct Manifest {
     pub purpose: Purpose,
     /// This log must exist, and holds the writes after `flushed`. `None` if no log holds any.
     pub first_log: Option<LogNumber>,
-    pub flushed: Reach,
+    pub flushed: HighWaterMark,
     pub next_table: TableId,
     /// With their levels, and in the order of [`Trees::tables`].
     pub tables: Vec<(usize, TableInfo)>,
@@ -43,14 +43,14 @@ impl Manifest {
             store_id: StoreId(rand::random()),
             purpose: Purpose::Live,
             first_log: None,
-            flushed: Reach::default(),
+            flushed: HighWaterMark::default(),
             next_table: TableId(1),
             tables: Vec::new(),
         }
     }
 
     /// A new store's manifest for `trees`, which hold every write through `flushed`.
-    pub fn of(trees: &Trees, flushed: Reach, maker: &TableMaker) -> Self {
+    pub fn of(trees: &Trees, flushed: HighWaterMark, maker: &TableMaker) -> Self {
         let tables = trees.tables().map(|(level, table)| (level, table.info.clone())).collect();
         Self { flushed, next_table: maker.next_id(), tables, ..Self::empty() }
     }
@@ -137,7 +137,7 @@ impl Manifest {
         let time = HybridTime(reader.u64()?);
         let mut number = || reader.varint().filter(|number| *number < u64::MAX >> 1);
         let first_log = Some(LogNumber(number()?)).filter(|number| number.0 > 0);
-        let flushed = Reach { seq: SeqNo(number()?), time };
+        let flushed = HighWaterMark { seq: SeqNo(number()?), time };
         let (next_table, count) = (TableId(number()?), number()?);
         let table = |_| {
             let (keyspace, level) = (reader.keyspace()?, usize::from(reader.u8()?));

@@ -4,7 +4,7 @@
 //! being inserted is invisible.
 
 mod arena;
-mod shortcuts;
+mod hash_index;
 mod skiplist;
 
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use clewdb_protocol::version::{HybridTime, Stamp};
 use parking_lot::Mutex;
 
-use self::shortcuts::Shortcuts;
+use self::hash_index::HashIndex;
 use self::skiplist::{Node, Position, SkipList};
 use super::encoding::{self, Reader};
 use super::probe::Probe;
@@ -23,17 +23,17 @@ use super::{Keyspace, RecordRef, SeqNo, prefetch_line};
 
 /// How many entries a keyspace has in a memtable.
 #[derive(Default)]
-pub(super) struct Census {
+pub(super) struct EntryCounts {
     pub entries: AtomicU64,
     /// Tombstones and records that expire.
-    pub mortal: AtomicU64,
+    pub reclaimable: AtomicU64,
 }
 
 pub(super) struct Memtable {
     lists: PerKeyspace<Arc<SkipList>>,
-    pub census: PerKeyspace<Census>,
+    pub counts: PerKeyspace<EntryCounts>,
     /// A bloom filter that sets four bits of one word for each key. Most keys that are looked up
-    /// are not in the memtable, which the shortcuts cannot tell.
+    /// are not in the memtable, which the hash index cannot tell.
     filter: Box<[AtomicU64]>,
     bytes: AtomicUsize,
     latest_time: AtomicU64,
@@ -45,10 +45,10 @@ impl Memtable {
     /// A memtable that will be frozen at about `capacity` bytes.
     pub fn new(capacity: usize) -> Self {
         let filter: Box<[_]> = (0..=capacity / 1024).map(|_| AtomicU64::new(0)).collect();
-        let (chunk_bytes, shortcut_bytes) = (capacity / 256, capacity / 16);
+        let (chunk_bytes, index_bytes) = (capacity / 256, capacity / 16);
         Self {
-            lists: Shortcuts::share(shortcut_bytes, |it| Arc::new(SkipList::new(chunk_bytes, it))),
-            census: PerKeyspace::default(),
+            lists: HashIndex::share(index_bytes, |it| Arc::new(SkipList::new(chunk_bytes, it))),
+            counts: PerKeyspace::default(),
             bytes: AtomicUsize::new(size_of_val(&*filter)),
             filter,
             latest_time: AtomicU64::new(0),
@@ -66,7 +66,7 @@ impl Memtable {
     }
 
     pub fn entries(&self) -> u64 {
-        Keyspace::ALL.iter().map(|&keyspace| self.census[keyspace].entries.load(Relaxed)).sum()
+        Keyspace::ALL.iter().map(|&keyspace| self.counts[keyspace].entries.load(Relaxed)).sum()
     }
 
     #[inline]
@@ -89,9 +89,9 @@ impl Memtable {
         word.store(word.load(Relaxed) | bits, Relaxed);
         self.bytes.store(self.bytes() + taken, Relaxed);
         self.latest_time.store(self.latest_time().max(record.version.time()).0, Relaxed);
-        let Census { entries, mortal } = &self.census[at.keyspace];
+        let EntryCounts { entries, reclaimable } = &self.counts[at.keyspace];
         entries.store(entries.load(Relaxed) + 1, Relaxed);
-        mortal.store(mortal.load(Relaxed) + u64::from(header.is_mortal()), Relaxed);
+        reclaimable.store(reclaimable.load(Relaxed) + u64::from(header.is_reclaimable()), Relaxed);
     }
 
     /// Asks for the memory that a get or an insert of `probe` is sure to need.
@@ -113,7 +113,7 @@ impl Memtable {
 
     /// A cursor that is on no entry until it seeks, or `None` if there are no entries.
     pub fn cursor(&self, keyspace: Keyspace) -> Option<MemtableCursor> {
-        (self.census[keyspace].entries.load(Relaxed) > 0)
+        (self.counts[keyspace].entries.load(Relaxed) > 0)
             .then(|| MemtableCursor(Position::new(Arc::clone(&self.lists[keyspace]))))
     }
 }

@@ -16,7 +16,7 @@ use std::sync::atomic::{AtomicPtr, AtomicUsize};
 use parking_lot::Mutex;
 
 use super::arena::Arena;
-use super::shortcuts::Shortcuts;
+use super::hash_index::HashIndex;
 use crate::storage::encoding::compare_keys;
 use crate::storage::probe::Probe;
 use crate::storage::{SeqNo, prefetch_line};
@@ -107,17 +107,17 @@ pub(super) struct SkipList {
     head: [Link; MAX_HEIGHT],
     height: AtomicUsize,
     arena: Mutex<Arena>,
-    shortcuts: Shortcuts,
+    hash_index: HashIndex,
 }
 
 impl SkipList {
-    pub(super) fn new(chunk_bytes: usize, shortcuts: Shortcuts) -> Self {
+    pub(super) fn new(chunk_bytes: usize, hash_index: HashIndex) -> Self {
         let arena = Mutex::new(Arena::new(chunk_bytes));
-        Self { head: Default::default(), height: AtomicUsize::new(1), arena, shortcuts }
+        Self { head: Default::default(), height: AtomicUsize::new(1), arena, hash_index }
     }
 
     /// Adds a node whose body is the concatenation of `body`, and returns the bytes that took.
-    /// Lists that share their shortcuts must take turns at this.
+    /// Lists that share a hash index must take turns at this.
     pub(super) fn insert(&self, at: &Probe<'_>, body: [&[u8]; 2]) -> usize {
         let &Probe { key, seq, hash, .. } = at;
         let arena = &mut *self.arena.lock();
@@ -156,7 +156,7 @@ impl SkipList {
             self.height.store(height, Relaxed);
         }
         let is_newest = before.is_none_or(|before| compare_keys(before.key(), key).is_ne());
-        arena.bytes() - used + if is_newest { self.shortcuts.note(hash, node.cast()) } else { 0 }
+        arena.bytes() - used + if is_newest { self.hash_index.note(hash, node.cast()) } else { 0 }
     }
 
     /// The last node that is `before` and the first that is not. `leave` is given the link at which
@@ -192,14 +192,14 @@ impl SkipList {
     /// Asks for the memory at which a get of this hash starts, and an insert ends.
     #[inline]
     pub(super) fn prefetch(&self, hash: u64) {
-        self.shortcuts.prefetch(hash);
+        self.hash_index.prefetch(hash);
     }
 
     /// The newest node that `probe` can see.
     #[inline]
     pub(super) fn get(&self, &Probe { key, seq, hash, .. }: &Probe<'_>) -> Option<Node<'_>> {
         // Only `insert` has given it nodes, so this is a linked node of this list.
-        let newest = self.shortcuts.find(hash).map(|node| Node(node.cast(), PhantomData));
+        let newest = self.hash_index.find(hash).map(|node| Node(node.cast(), PhantomData));
         newest.inspect(|node| prefetch_line(node.0.as_ptr().wrapping_byte_add(64)));
         let has_key = |node: &Node<'_>| compare_keys(node.key(), key).is_eq();
         let visible = newest.filter(|node| node.seq() <= seq && has_key(node));

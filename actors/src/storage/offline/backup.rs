@@ -5,7 +5,7 @@ use bytes::Bytes;
 use clewdb_protocol::admin::BackupReport;
 use clewdb_protocol::{Error, ErrorKind, Result};
 
-use super::Survey;
+use super::Verification;
 use crate::storage::disk::{Directory, FileName, SyncPoint};
 use crate::storage::levels::Trees;
 use crate::storage::manifest::{Manifest, Purpose};
@@ -29,21 +29,23 @@ pub(in crate::storage) fn restore_between(
     backup: &Directory,
     target: &Directory,
 ) -> Result<BackupReport> {
-    let survey = Survey::take(backup)?;
-    if let Some(damage) = survey.report.damage.first() {
+    let verification = Verification::take(backup)?;
+    if let Some(damage) = verification.report.damage.first() {
         let message = format!("{}; use another backup, or salvage this one", damage.problem);
         return Err(Error::new(ErrorKind::Corruption, message));
     }
     // Tables are all that is copied. A backup that lost its manifest is salvaged without its mark.
-    if survey.manifest.first_log.is_some() {
+    if verification.manifest.first_log.is_some() {
         return Err(Error::invalid(format!(
             "{} is a node's own storage and no backup; make one with `clewdb backup`",
             backup.path().display()
         )));
     }
-    let manifest = Manifest::of(&survey.trees, survey.reach, &survey.maker);
+    let manifest = Manifest::of(&verification.trees, verification.high_water, &verification.maker);
     // Copies, so that the node and its backup do not share disk blocks.
-    fill(target, &survey.trees, &manifest, |name, file| target.put(name, file).map(|()| false))
+    fill(target, &verification.trees, &manifest, |name, file| {
+        target.put(name, file).map(|()| false)
+    })
 }
 
 /// Makes a store in `target`. `place` puts a table there, and says whether it linked it.

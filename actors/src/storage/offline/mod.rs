@@ -2,7 +2,7 @@
 
 mod backup;
 mod salvage;
-mod survey;
+mod verification;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -12,14 +12,14 @@ use clewdb_protocol::admin::{BackupReport, SalvageReport, VerifyReport};
 
 pub(super) use backup::{back_up, restore_between};
 pub(super) use salvage::salvage_in;
-pub(super) use survey::Survey;
+pub(super) use verification::Verification;
 
 use super::disk::{Directory, SystemDisk};
 
 /// Checks every checksum of a stopped store or a backup, and changes nothing. Damage is no error
 /// here: it is in the report.
 pub fn verify(dir: &Path) -> Result<VerifyReport> {
-    Ok(Survey::take(&on_disk(dir)?)?.report)
+    Ok(Verification::take(&on_disk(dir)?)?.report)
 }
 
 /// Checks a backup, and copies it into the empty or missing directory `dir` under a new store id.

@@ -7,7 +7,7 @@ use clewdb_protocol::Result;
 use clewdb_protocol::admin::SalvageReport;
 use tokio_util::sync::CancellationToken;
 
-use super::Survey;
+use super::Verification;
 use crate::storage::Keyspace;
 use crate::storage::disk::{Directory, FileName, SyncPoint};
 use crate::storage::levels::{LAST_LEVEL, LEVELS, Levels};
@@ -17,23 +17,25 @@ use crate::storage::read::Source;
 use crate::storage::table::OnDamage;
 
 pub(in crate::storage) fn salvage_in(dir: &Directory) -> Result<SalvageReport> {
-    let survey = Survey::take(dir)?;
+    let verification = Verification::take(dir)?;
     let mut report = SalvageReport::default();
-    report.records = survey.report.records;
-    if survey.damaged.is_empty() {
+    report.records = verification.report.records;
+    if verification.damaged.is_empty() {
         return Ok(report);
     }
-    let _lock = survey.lock.is_none().then(|| dir.lock()).transpose()?;
-    let (mut new_tables, mut trees) = (NewTables::new(&survey.maker), survey.trees.clone());
+    let _lock = verification.lock.is_none().then(|| dir.lock()).transpose()?;
+    let (mut new_tables, mut trees) =
+        (NewTables::new(&verification.maker), verification.trees.clone());
     for keyspace in Keyspace::ALL {
-        trees[keyspace] = mend(&survey, keyspace, &mut new_tables)?;
+        trees[keyspace] = salvaged_tree(&verification, keyspace, &mut new_tables)?;
     }
-    let purpose = survey.manifest.purpose;
-    let manifest = Manifest { purpose, ..Manifest::of(&trees, survey.reach, &survey.maker) };
+    let purpose = verification.manifest.purpose;
+    let manifest =
+        Manifest { purpose, ..Manifest::of(&trees, verification.high_water, &verification.maker) };
 
     let originals = dir.at(&dir.path().join(format!("damaged-{}", manifest.store_id)))?;
     originals.create()?;
-    for &name in &survey.damaged {
+    for &name in &verification.damaged {
         if let Ok(file) = dir.map(name) {
             dir.link_or_copy(name, &file, &originals)?;
         }
@@ -45,15 +47,19 @@ pub(in crate::storage) fn salvage_in(dir: &Directory) -> Result<SalvageReport> {
     manifest.discard_obsolete(dir)?;
 
     report.records = trees.tables().map(|(_, table)| table.entries()).sum();
-    report.lost = survey.report.damage;
+    report.lost = verification.report.damage;
     report.originals = Some(originals.path().display().to_string());
     Ok(report)
 }
 
 /// A tree with every readable record of the keyspace, those of the logs included.
-fn mend(survey: &Survey, keyspace: Keyspace, new_tables: &mut NewTables) -> Result<Levels> {
-    let old = &survey.trees[keyspace];
-    let logged = Vec::from_iter(survey.memtable.cursor(keyspace).map(Source::Memtable));
+fn salvaged_tree(
+    verification: &Verification,
+    keyspace: Keyspace,
+    new_tables: &mut NewTables,
+) -> Result<Levels> {
+    let old = &verification.trees[keyspace];
+    let logged = Vec::from_iter(verification.memtable.cursor(keyspace).map(Source::Memtable));
     let policy = GcPolicy::default();
     let mut write = |sources, split| {
         new_tables.write(
@@ -62,7 +68,7 @@ fn mend(survey: &Survey, keyspace: Keyspace, new_tables: &mut NewTables) -> Resu
             &CancellationToken::new(),
         )
     };
-    if survey.damaged.contains(&FileName::Manifest) {
+    if verification.damaged.contains(&FileName::Manifest) {
         // The tables' order is lost, but each entry's sequence still tells which is the newest.
         let tables = old.runs().map(|run| Source::once(run, OnDamage::Skip));
         let mut tree = Levels::default();

@@ -1,8 +1,9 @@
 //! The compaction iterator, which merges sorted sources and leaves out the garbage.
 //!
 //! Of each key it keeps the newest entry, and the newest one that each open snapshot sees. It drops
-//! a tombstone only if no deeper level can hold an older entry of the key, and if no open snapshot is
-//! older than the tombstone, because a transaction on that snapshot must still find the conflict.
+//! a tombstone only if no deeper level can hold an older entry of the key, and if no open snapshot
+//! is older than the tombstone, because a transaction on that snapshot must still find the
+//! conflict.
 
 use std::sync::Arc;
 

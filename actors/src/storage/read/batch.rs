@@ -12,7 +12,7 @@ use crate::storage::{RecordRef, SeqNo, prefetch};
 const TOGETHER: usize = 16;
 
 /// The newest place that may hold a key.
-enum Lead<'a> {
+enum Location<'a> {
     Memtable(SeqNo, RecordRef<'a>),
     Block(&'a Table, usize),
     /// There is none, or it is damaged.
@@ -34,11 +34,13 @@ impl View {
                 self.memtables().for_each(|memtable| memtable.prefetch(probe));
                 self.candidates(probe).for_each(|table| table.prefetch(probe));
             }
-            let leads: SmallVec<[_; TOGETHER]> = group.iter().map(|it| self.lead(it)).collect();
-            leads[0].prefetch();
-            for (place, (probe, lead)) in group.iter().zip(&leads).enumerate() {
-                leads.get(place + 1).inspect(|next| next.prefetch());
-                let found = self.follow(lead, probe)?.filter(|found| !found.header.is_erasure());
+            let locations: SmallVec<[_; TOGETHER]> =
+                group.iter().map(|it| self.locate(it)).collect();
+            locations[0].prefetch();
+            for (place, (probe, location)) in group.iter().zip(&locations).enumerate() {
+                locations.get(place + 1).inspect(|next| next.prefetch());
+                let found =
+                    self.follow(location, probe)?.filter(|found| !found.header.is_erasure());
                 read(done + place, found.as_ref().map(Found::record))?;
             }
             done += group.len();
@@ -46,24 +48,28 @@ impl View {
         Ok(())
     }
 
-    fn lead(&self, probe: &Probe<'_>) -> Lead<'_> {
+    fn locate(&self, probe: &Probe<'_>) -> Location<'_> {
         if let Some((seq, record)) = self.memtables().find_map(|memtable| memtable.get(probe)) {
-            return Lead::Memtable(seq, record);
+            return Location::Memtable(seq, record);
         }
         for table in self.candidates(probe) {
             match table.locate(probe) {
-                Ok(Some(block)) => return Lead::Block(table, block),
+                Ok(Some(block)) => return Location::Block(table, block),
                 Ok(None) => {}
                 Err(_) => break,
             }
         }
-        Lead::Unknown
+        Location::Unknown
     }
 
-    fn follow<'a>(&'a self, lead: &Lead<'a>, probe: &Probe<'_>) -> Result<Option<Found<'a>>> {
-        match *lead {
-            Lead::Memtable(seq, record) => Ok(Some(Found::new(seq, record))),
-            Lead::Block(table, block) if let Some(found) = table.get_from(block, probe)? => {
+    fn follow<'a>(
+        &'a self,
+        location: &Location<'a>,
+        probe: &Probe<'_>,
+    ) -> Result<Option<Found<'a>>> {
+        match *location {
+            Location::Memtable(seq, record) => Ok(Some(Found::new(seq, record))),
+            Location::Block(table, block) if let Some(found) = table.get_from(block, probe)? => {
                 Ok(Some(found))
             }
             _ => self.find(probe, OnDamage::Fail),
@@ -71,7 +77,7 @@ impl View {
     }
 }
 
-impl Lead<'_> {
+impl Location<'_> {
     fn prefetch(&self) {
         match self {
             Self::Memtable(_, record) => prefetch(record.value.unwrap_or_default()),

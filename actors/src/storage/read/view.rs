@@ -8,7 +8,7 @@ use crate::storage::disk::LogNumber;
 use crate::storage::levels::{LEVELS, Trees};
 use crate::storage::memtable::Memtable;
 use crate::storage::probe::Probe;
-use crate::storage::record::Reach;
+use crate::storage::record::HighWaterMark;
 use crate::storage::table::{Found, OnDamage, Table};
 use crate::storage::{Keyspace, SeqNo};
 
@@ -19,7 +19,7 @@ pub(in crate::storage) struct View {
     pub frozen: Vec<Frozen>,
     pub trees: Trees,
     /// Covers every write that has been flushed, also those that compaction has dropped since.
-    pub flushed: Reach,
+    pub flushed: HighWaterMark,
 }
 
 /// A memtable that takes no more writes, and waits for its flush.

@@ -10,7 +10,7 @@ const LZ4: u8 = 1;
 /// The length, the encoding and the checksum.
 const OVERHEAD: usize = 4 + 1 + 4;
 /// After this many blocks in a row that did not shrink, only one in this many is tried.
-const PATIENCE: u32 = 8;
+const MISSES_BEFORE_SAMPLING: u32 = 8;
 
 /// Starts from the block's table and offset, so that a block in the wrong place fails too.
 #[inline]
@@ -45,7 +45,10 @@ impl Framer {
 
     fn pack(&mut self, block: &[u8]) -> Option<&[u8]> {
         self.misses = self.misses.wrapping_add(1);
-        if !self.compress || (self.misses > PATIENCE && !self.misses.is_multiple_of(PATIENCE)) {
+        if !self.compress
+            || (self.misses > MISSES_BEFORE_SAMPLING
+                && !self.misses.is_multiple_of(MISSES_BEFORE_SAMPLING))
+        {
             return None;
         }
         let room = 4 + lz4_flex::block::get_maximum_output_size(block.len());

@@ -21,4 +21,4 @@ pub(super) use cursor::{OnDamage, RunCursor};
 #[cfg(any(test, fuzzing, feature = "testing"))]
 pub(crate) use footer::data_blocks;
 pub(super) use reader::{Found, Table, TableInfo};
-pub(super) use summary::{Summary, Tally};
+pub(super) use summary::{EntryTotals, Summary};

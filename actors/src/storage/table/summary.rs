@@ -3,7 +3,7 @@
 use clewdb_protocol::version::{HybridTime, Stamp};
 
 use crate::storage::encoding::{self, Reader};
-use crate::storage::record::Reach;
+use crate::storage::record::HighWaterMark;
 use crate::storage::{Entry, Header, SeqNo};
 
 /// A table keeps between half this many samples and this many, if it has them.
@@ -12,27 +12,27 @@ const SAMPLES: usize = 32;
 #[derive(Clone, Debug, Default)]
 pub(in crate::storage) struct Summary {
     pub smallest: Vec<u8>,
-    pub reach: Reach,
-    pub all: Tally,
+    pub high_water: HighWaterMark,
+    pub all: EntryTotals,
     /// Older versions, kept for a snapshot.
-    pub shadowed: Tally,
+    pub shadowed: EntryTotals,
     /// Newest versions that are tombstones or will expire.
-    pub mortal: Tally,
+    pub reclaimable: EntryTotals,
     pub tombstones: u64,
-    /// Evenly spaced among the mortal.
+    /// Evenly spaced among the reclaimable entries.
     pub samples: Vec<(Vec<u8>, Header)>,
-    /// One mortal entry in two to this power is sampled. Only for building.
+    /// While the table is built, one reclaimable entry in two to this power is sampled.
     stride_bits: u32,
 }
 
 /// A number of entries, and the size of their keys and values.
 #[derive(Clone, Copy, Debug, Default)]
-pub(in crate::storage) struct Tally {
+pub(in crate::storage) struct EntryTotals {
     pub entries: u64,
     pub bytes: u64,
 }
 
-impl Tally {
+impl EntryTotals {
     fn add(&mut self, entry: &Entry<'_>) {
         self.entries += 1;
         self.bytes += (entry.key.len() + entry.record.value.map_or(0, <[u8]>::len)) as u64;
@@ -45,28 +45,29 @@ impl Summary {
         if self.all.entries == 0 {
             self.smallest = entry.key.to_vec();
         }
-        self.reach = self.reach.joined(Reach { seq: entry.seq, time: header.version.time() });
+        self.high_water =
+            self.high_water.joined(HighWaterMark { seq: entry.seq, time: header.version.time() });
         self.all.add(entry);
         self.tombstones += u64::from(header.tombstone);
         if shadowed {
             self.shadowed.add(entry);
-        } else if header.is_mortal() {
+        } else if header.is_reclaimable() {
             if self.samples.len() == SAMPLES {
                 self.samples = self.samples.drain(..).step_by(2).collect();
                 self.stride_bits += 1;
             }
-            if self.mortal.entries.trailing_zeros() >= self.stride_bits {
+            if self.reclaimable.entries.trailing_zeros() >= self.stride_bits {
                 self.samples.push((entry.key.to_vec(), header));
             }
-            self.mortal.add(entry);
+            self.reclaimable.add(entry);
         }
     }
 
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
         encoding::put_bytes(out, &self.smallest);
-        encoding::put_varint(out, self.reach.seq.0);
-        encoding::put_varint(out, self.reach.time.0);
-        for Tally { entries, bytes } in [self.all, self.shadowed, self.mortal] {
+        encoding::put_varint(out, self.high_water.seq.0);
+        encoding::put_varint(out, self.high_water.time.0);
+        for EntryTotals { entries, bytes } in [self.all, self.shadowed, self.reclaimable] {
             encoding::put_varint(out, entries);
             encoding::put_varint(out, bytes);
         }
@@ -80,14 +81,24 @@ impl Summary {
 
     pub(super) fn decode(reader: &mut Reader<'_>) -> Option<Self> {
         let smallest = reader.bytes()?.to_vec();
-        let reach = Reach { seq: SeqNo(reader.varint()?), time: HybridTime(reader.varint()?) };
+        let high_water =
+            HighWaterMark { seq: SeqNo(reader.varint()?), time: HybridTime(reader.varint()?) };
         // Bounded, so that sums over many tables cannot overflow.
         let mut count = || reader.varint().filter(|count| *count < 1 << 44);
-        let mut tally = || Some(Tally { entries: count()?, bytes: count()? });
-        let (all, shadowed, mortal, tombstones) = (tally()?, tally()?, tally()?, count()?);
+        let mut totals = || Some(EntryTotals { entries: count()?, bytes: count()? });
+        let (all, shadowed, reclaimable, tombstones) = (totals()?, totals()?, totals()?, count()?);
         let samples = (0..count()?)
             .map(|_| Some((reader.bytes()?.to_vec(), reader.header(Stamp::ZERO)?)))
             .collect::<Option<_>>()?;
-        Some(Self { smallest, reach, all, shadowed, mortal, tombstones, samples, stride_bits: 0 })
+        Some(Self {
+            smallest,
+            high_water,
+            all,
+            shadowed,
+            reclaimable,
+            tombstones,
+            samples,
+            stride_bits: 0,
+        })
     }
 }

@@ -18,19 +18,19 @@ async fn a_backup_of_a_busy_store_is_consistent_and_restores_under_a_new_id() {
         for n in 0..1_000_000 {
             let count = Write::local(Keyspace::Meta, "count", (n + 1).to_string());
             let writes = vec![put(key(n), noise(n, 200)), count];
-            db.write(writes, Condition::Always, Durability::Buffered, soon()).await.unwrap();
+            db.write(writes, Condition::Always, Durability::Buffered, deadline()).await.unwrap();
         }
     });
     until("there are several tables", || rig.db.status().flushes > 2).await;
     let acknowledged = rig.db.seq().0 / 2;
-    let report = rig.db.backup(&backup, soon()).await.unwrap();
+    let report = rig.db.backup(&backup, deadline()).await.unwrap();
     writer.abort();
     assert!(writer.await.unwrap_err().is_cancelled());
     rig.compact().await;
-    let again = rig.db.backup(&root.path().join("quiet"), soon()).await.unwrap();
+    let again = rig.db.backup(&root.path().join("quiet"), deadline()).await.unwrap();
     assert_eq!(again.linked, again.files - 1);
     assert_names(
-        &rig.db.backup(&backup, soon()).await.unwrap_err(),
+        &rig.db.backup(&backup, deadline()).await.unwrap_err(),
         ErrorKind::Invalid,
         "not empty",
     );
@@ -66,7 +66,7 @@ async fn a_damaged_backup_is_named_by_verify_and_refused_by_restore_until_it_is_
     let [live, backup, restored] = ["live", "backup", "restored"].map(|dir| root.path().join(dir));
     let rig = Rig::try_open(&live, Config::default()).await.unwrap();
     rig.write((0..200).map(|n| put(key(n), noise(n, 100)))).await;
-    rig.db.backup(&backup, soon()).await.unwrap();
+    rig.db.backup(&backup, deadline()).await.unwrap();
     rig.close().await;
     let table = backup.join("00000001.sst");
     let mut bytes = fs::read(&table).unwrap();
@@ -88,7 +88,7 @@ async fn a_backup_whose_manifest_is_damaged_restores_once_it_is_salvaged() {
     let disk = SimulatedDisk::new(1);
     let rig = Rig::open(large(&disk)).await;
     rig.write([put("key", "value")]).await;
-    rig.db.backup("/backup".as_ref(), soon()).await.unwrap();
+    rig.db.backup("/backup".as_ref(), deadline()).await.unwrap();
     disk.flip_byte("/backup/MANIFEST".as_ref(), 20).unwrap();
     let (backup, restored) = (directory(&disk, "/backup"), directory(&disk, "/restored"));
     assert_names(
@@ -117,7 +117,7 @@ async fn first_unsafe_call(ignored: Option<SyncPoint>) -> Option<u64> {
         disk.die_at_call(disk.calls() + call / 4);
         let restore =
             |disk, to| restore_between(&directory(disk, "/a/backup"), &directory(disk, to));
-        let backed_up = rig.db.backup("/a/backup".as_ref(), soon()).await.is_ok();
+        let backed_up = rig.db.backup("/a/backup".as_ref(), deadline()).await.is_ok();
         let restored = backed_up && restore(&disk, "/b/restored").is_ok();
 
         let after = disk.power_cut();

@@ -40,7 +40,9 @@ struct History {
 impl History {
     async fn step(&mut self, rig: &Rig, step: usize) -> Result<()> {
         let durability = if step % 4 == 1 { Durability::Synced } else { Durability::Buffered };
-        if let Err(error) = rig.db.write(batch(step), Condition::Always, durability, soon()).await {
+        if let Err(error) =
+            rig.db.write(batch(step), Condition::Always, durability, deadline()).await
+        {
             assert!(matches!(error.kind(), ErrorKind::Io | ErrorKind::OutcomeUnknown), "{error}");
             self.uncertain.push(step);
             return Err(error);
@@ -48,9 +50,9 @@ impl History {
         self.acknowledged.push(step);
         match step {
             _ if durability == Durability::Synced => {}
-            14 => rig.db.flush(soon()).await?,
-            18 => rig.db.sync(soon()).await?,
-            26 => rig.db.compact(soon()).await?,
+            14 => rig.db.flush(deadline()).await?,
+            18 => rig.db.sync(deadline()).await?,
+            26 => rig.db.compact(deadline()).await?,
             _ => return Ok(()),
         }
         self.durable = self.acknowledged.len();

@@ -1,7 +1,7 @@
 //! Flipped bytes and missing files: reported by name, never hidden, and mendable.
 
 use super::*;
-use crate::storage::offline::{Survey, salvage_in};
+use crate::storage::offline::{Verification, salvage_in};
 
 const KEYS: usize = 12;
 
@@ -44,7 +44,7 @@ fn flip(disk: &SimulatedDisk, file: &Path, bytes: impl AsRef<[u8]>) {
 }
 
 fn damaged_files(disk: &SimulatedDisk) -> Vec<PathBuf> {
-    let damage = Survey::take(&directory(disk, DIR)).unwrap().report.damage;
+    let damage = Verification::take(&directory(disk, DIR)).unwrap().report.damage;
     damage.into_iter().map(|damage| damage.file.into()).collect()
 }
 
@@ -130,7 +130,7 @@ async fn damage_at_the_end_of_a_log_that_another_follows_is_corruption() {
     let rig = Rig::open(large(&disk)).await;
     rig.write([put("key", "the only write")]).await;
     disk.fail(Some(SyncPoint::Table));
-    rig.db.flush(soon()).await.unwrap_err();
+    rig.db.flush(deadline()).await.unwrap_err();
     let disk = disk.power_cut();
     let log = &files(&disk, ".log")[0];
     flip(&disk, log, "the only write");
@@ -243,14 +243,14 @@ async fn a_damaged_table_is_announced_takes_its_replacement_and_can_be_dropped()
     let rig = Rig::open(Config { level0_tables: 2, ..config }).await;
     let mut watch = rig.db.watch_damage();
     if rig.db.damage().is_empty() {
-        tokio::time::timeout_at(soon(), watch.changed()).await.unwrap().unwrap();
+        tokio::time::timeout_at(deadline(), watch.changed()).await.unwrap().unwrap();
     }
     let [damage] = &rig.db.damage()[..] else { panic!("compaction meets the one damaged table") };
     assert!(
         damage.keyspace == Keys && damage.range.contains(key(2)) && !damage.range.contains("z")
     );
     assert_eq!(rig.db.status().damage.len(), 1);
-    let refused = rig.db.backup("/backup".as_ref(), soon()).await.unwrap_err();
+    let refused = rig.db.backup("/backup".as_ref(), deadline()).await.unwrap_err();
     assert_eq!(refused.kind(), ErrorKind::Corruption);
 
     // Far more flushes than level 0 may hold, none of which can be compacted past the damage.
@@ -264,7 +264,7 @@ async fn a_damaged_table_is_announced_takes_its_replacement_and_can_be_dropped()
     assert_eq!(readable[2].1.value.as_ref().unwrap(), "old");
     assert_eq!(rig.write_if(replacement(), Condition::IfNewerThanReadable).await.unwrap().count, 2);
 
-    rig.db.drop_damaged(damage.table, soon()).await.unwrap();
+    rig.db.drop_damaged(damage.table, deadline()).await.unwrap();
     rig.compact().await;
     assert_eq!((rig.db.damage(), rig.scan().unwrap().len()), (vec![], KEYS + 303));
     assert!((0..KEYS).all(|n| rig.value(key(n)).unwrap() == value(n)));

@@ -33,12 +33,12 @@ use crate::testing::SimulatedDisk;
 const DIR: &str = "/data/storage";
 
 /// Long enough for a loaded machine. Only a test that fails waits for it.
-fn soon() -> Instant {
+fn deadline() -> Instant {
     Instant::now() + Duration::from_secs(60)
 }
 
 async fn until(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = soon();
+    let deadline = deadline();
     while !holds() {
         assert!(Instant::now() < deadline, "timed out waiting until {what}");
         tokio::time::sleep(Duration::from_millis(2)).await;
@@ -172,7 +172,7 @@ impl Rig {
 
     async fn try_write(&self, writes: impl IntoIterator<Item = Write>) -> Result<Applied> {
         let writes = writes.into_iter().collect();
-        self.db.write(writes, Condition::Always, Durability::Synced, soon()).await
+        self.db.write(writes, Condition::Always, Durability::Synced, deadline()).await
     }
 
     async fn write(&self, writes: impl IntoIterator<Item = Write>) {
@@ -180,15 +180,15 @@ impl Rig {
     }
 
     async fn write_if(&self, writes: Vec<Write>, condition: Condition) -> Result<Applied> {
-        self.db.write(writes, condition, Durability::Buffered, soon()).await
+        self.db.write(writes, condition, Durability::Buffered, deadline()).await
     }
 
     async fn flush(&self) {
-        self.db.flush(soon()).await.unwrap();
+        self.db.flush(deadline()).await.unwrap();
     }
 
     async fn compact(&self) {
-        self.db.compact(soon()).await.unwrap();
+        self.db.compact(deadline()).await.unwrap();
     }
 
     fn value(&self, key: impl AsRef<[u8]>) -> Option<Bytes> {

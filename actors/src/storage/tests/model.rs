@@ -122,7 +122,7 @@ impl Run {
         }
         let durability =
             if self.rng.random_bool(0.2) { Durability::Synced } else { Durability::Buffered };
-        let outcome = rig.db.write(writes, condition, durability, soon()).await;
+        let outcome = rig.db.write(writes, condition, durability, deadline()).await;
         let expected = if conflict { Err(ErrorKind::Conflict) } else { Ok(applied) };
         assert_eq!(outcome.map(|applied| applied.count).map_err(|error| error.kind()), expected);
     }
@@ -179,7 +179,7 @@ impl Run {
 
     async fn erase_range(&mut self, rig: &Rig) {
         let range = Range::prefix([&self.key()[..], b"a"].concat());
-        rig.db.erase_range(Keys, range.clone(), soon()).await.unwrap();
+        rig.db.erase_range(Keys, range.clone(), deadline()).await.unwrap();
         for ((keyspace, key), written) in &mut self.model {
             if *keyspace == Keys && range.contains(key) && !written.1.header().is_erasure() {
                 *written = (self.step, Record::ERASED);
@@ -200,7 +200,7 @@ impl Run {
                 rig.reopen_on(&self.disk).await.unwrap()
             }
             _ => {
-                rig.db.sync(soon()).await.unwrap();
+                rig.db.sync(deadline()).await.unwrap();
                 self.disk = self.disk.power_cut();
                 rig.reopen_on(&self.disk).await.unwrap()
             }

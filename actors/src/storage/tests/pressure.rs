@@ -54,7 +54,7 @@ async fn a_failing_flush_shows_in_the_status_and_reaches_writers() {
         let (written, error) = write_until_refused(&rig, Duration::from_secs(60)).await;
         assert_names(&error, ErrorKind::Io, "flushing is failing");
         assert_names(
-            &rig.db.flush(soon()).await.unwrap_err(),
+            &rig.db.flush(deadline()).await.unwrap_err(),
             ErrorKind::Io,
             "simulated sync failure",
         );

@@ -45,7 +45,7 @@ async fn teller(db: Storage, id: u64, stop: Arc<AtomicBool>) -> Vec<String> {
         tokio::task::yield_now().await;
 
         let durability = if rng.random() { Durability::Synced } else { Durability::Buffered };
-        match db.write(writes, Condition::Unchanged { since, keys }, durability, soon()).await {
+        match db.write(writes, Condition::Unchanged { since, keys }, durability, deadline()).await {
             Ok(_) => receipts.push(receipt),
             Err(error) if error.kind() == ErrorKind::OutcomeUnknown => {}
             Err(error) => {
@@ -99,7 +99,7 @@ async fn transfers_keep_their_total_through_compactions_kills_and_panics() {
     for teller in tellers {
         receipts.extend(teller.await.unwrap());
     }
-    rig.db.sync(soon()).await.unwrap();
+    rig.db.sync(deadline()).await.unwrap();
     assert_eq!(*ledger.0.lock(), Vec::from_iter(opening.seq().0 + 1..=rig.db.seq().0));
     let first = opening.get(Keys, key(0).as_bytes()).unwrap().unwrap();
     assert_eq!(balance(&first), OPENING_BALANCE);

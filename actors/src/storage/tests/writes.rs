@@ -51,7 +51,8 @@ async fn waiting_writes_share_one_sync_and_are_judged_against_each_other() {
     rig.write([put("warm", "")]).await;
     let (since, before) = (rig.db.snapshot(), disk.calls());
     disk.stall(Some(SyncPoint::LogFrames));
-    let write = |write, condition| rig.db.write(vec![write], condition, Durability::Synced, soon());
+    let write =
+        |write, condition| rig.db.write(vec![write], condition, Durability::Synced, deadline());
     let queued = || rig.tree.status().iter().map(|actor| actor.queued).sum::<u64>();
     let first = write(put("first", ""), Condition::Always);
     let others = async {
@@ -99,17 +100,17 @@ async fn a_put_whose_future_was_dropped_never_lands_after_the_next_one() {
     };
     // Each of these goes through the writer's queue, for its sync or for its size.
     for (durability, length) in [(Durability::Synced, 1), (Durability::Buffered, 40_000)] {
-        let deadline = soon();
+        let give_up = deadline();
         while !is_put_at_once().await {
-            assert!(Instant::now() < deadline, "small puts no longer skip the queue");
+            assert!(Instant::now() < give_up, "small puts no longer skip the queue");
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
         let first = vec![put("key", vec![1; length])];
         assert!(
-            rig.db.write(first, Condition::Always, durability, soon()).now_or_never().is_none()
+            rig.db.write(first, Condition::Always, durability, deadline()).now_or_never().is_none()
         );
         rig.write_if(vec![put("key", "second")], Condition::Always).await.unwrap();
-        rig.db.sync(soon()).await.unwrap();
+        rig.db.sync(deadline()).await.unwrap();
         assert_eq!(rig.value("key").unwrap(), "second");
     }
 }
@@ -120,8 +121,12 @@ async fn a_synced_write_that_a_buffered_one_makes_needless_is_durable_all_the_sa
         let disk = SimulatedDisk::new(seed);
         let rig = Rig::open(large(&disk)).await;
         rig.write_if(vec![versioned("key", 9)], Condition::IfNewer).await.unwrap();
-        let stale =
-            rig.db.write(vec![versioned("key", 5)], Condition::IfNewer, Durability::Synced, soon());
+        let stale = rig.db.write(
+            vec![versioned("key", 5)],
+            Condition::IfNewer,
+            Durability::Synced,
+            deadline(),
+        );
         assert_eq!(stale.await.unwrap().count, 0);
         assert_eq!(rig.reopen_on(&disk.power_cut()).await.unwrap().value("key").unwrap(), "9");
     }
@@ -218,7 +223,7 @@ async fn observers_hear_what_each_write_replaced_even_if_another_panics() {
     rig.db.observe(Arc::new(Broken));
     assert_eq!(rig.db.observe(witness.clone()).seq(), SeqNo(1));
     rig.write([versioned("a", 2), versioned("a", 3), Write::local(Keyspace::Meta, "m", "")]).await;
-    rig.db.erase_range(Keys, Range::all(), soon()).await.unwrap();
+    rig.db.erase_range(Keys, Range::all(), deadline()).await.unwrap();
     rig.write_if(vec![versioned("a", 1), versioned("a", 1)], Condition::IfNewer).await.unwrap();
     let was = |time| Previous::Was(versioned("a", time).record.header());
     assert_eq!(*witness.seen.lock(), [was(1), was(2), Previous::Unknown, was(3), Previous::Absent]);
@@ -227,7 +232,7 @@ async fn observers_hear_what_each_write_replaced_even_if_another_panics() {
     drop((tree, witness));
     assert_eq!(Rig::open(config).await.value("a").unwrap(), "1");
     let late =
-        db.write(vec![put("late", "")], Condition::Always, Durability::Buffered, soon()).await;
+        db.write(vec![put("late", "")], Condition::Always, Durability::Buffered, deadline()).await;
     assert_eq!(late.unwrap_err().kind(), ErrorKind::Unavailable);
 }
 

@@ -16,7 +16,8 @@ const AHEAD_BYTES: std::ops::Range<u64> = 32 << 10..1 << 20;
 /// The cost of syncing a frame this large is in its bytes, which writing ahead would double.
 const LARGE_FRAME_BYTES: usize = 128 << 10;
 
-/// An obsolete log whose file the manifest has kept, so that the writer can start the next log in it.
+/// An obsolete log whose file the manifest has kept, so that the writer can start the next log in
+/// it.
 pub(in crate::storage) type RecycledLog = Arc<Mutex<Option<LogNumber>>>;
 
 pub(in crate::storage) struct Log {
@@ -34,10 +35,15 @@ pub(in crate::storage) struct Log {
 }
 
 impl Log {
-    /// Starts a log, in the space of the obsolete log `spare` if there is one.
-    pub fn create(dir: &Directory, header: LogHeader, spare: Option<LogNumber>) -> Result<Self> {
+    /// Starts a log, in the space of the obsolete log `recycled_log` if there is one.
+    pub fn create(
+        dir: &Directory,
+        header: LogHeader,
+        recycled_log: Option<LogNumber>,
+    ) -> Result<Self> {
         let name = FileName::Log(header.number);
-        let recycled = spare.and_then(|spare| dir.draft_over(name, FileName::Log(spare)).ok());
+        let recycled = recycled_log
+            .and_then(|recycled_log| dir.draft_over(name, FileName::Log(recycled_log)).ok());
         let mut draft = recycled.map_or_else(|| dir.draft(name), Ok)?;
         draft.append(&header.encode())?;
         let (prepared, end) = (draft.room, HEADER_BYTES as u64);
@@ -73,14 +79,15 @@ impl Log {
         let covers_buffered = self.synced < self.last;
         self.sync_at(SyncPoint::LogFrames)?;
         if covers_buffered {
-            self.vouch();
+            self.write_sync_marker();
         }
         Ok(())
     }
 
-    /// Says that all frames before the last are synced, in an empty frame that the next one replaces.
-    /// Otherwise damage to any of them would pass for a torn tail, and take all later ones with it.
-    fn vouch(&mut self) {
+    /// Says that all frames before the last are synced, in an empty frame that the next one
+    /// replaces. Otherwise damage to any of them would pass for a torn tail, and take all later
+    /// ones with it.
+    fn write_sync_marker(&mut self) {
         self.header.frame(&mut self.frame, self.end, self.last, &[]);
         // The writes are durable without it.
         _ = self.file.write_at(self.end, &self.frame);

@@ -28,10 +28,11 @@ pub(in crate::storage) struct Committer {
     log: Option<Log>,
     next_log: LogNumber,
     /// Whether a frozen memtable has no sound log.
-    exposed: bool,
+    has_unlogged_memtable: bool,
     group: Group,
-    /// The incarnation of the writer that lets callers commit. `None` once it has closed the log.
-    lender: Option<CancellationToken>,
+    /// Callers may commit inline until this incarnation of the writer ends. It is `None` once the
+    /// writer has closed the log.
+    writer_ended: Option<CancellationToken>,
     shared: Arc<Shared>,
     observers: Arc<Observers>,
     recycled_log: RecycledLog,
@@ -50,9 +51,9 @@ impl Committer {
         Self {
             log: None,
             next_log,
-            exposed: false,
+            has_unlogged_memtable: false,
             group: Group::default(),
-            lender: None,
+            writer_ended: None,
             shared,
             observers,
             recycled_log,
@@ -61,27 +62,28 @@ impl Committer {
     }
 
     /// Takes the committer over for a new incarnation of the writer.
-    pub(super) fn lend_until(&mut self, ended: CancellationToken) {
-        self.lender = Some(ended);
+    pub(super) fn take_over(&mut self, ended: CancellationToken) {
+        self.writer_ended = Some(ended);
         self.group.truncate(0);
     }
 
     pub(super) fn is_closed(&self) -> bool {
-        self.lender.is_none()
+        self.writer_ended.is_none()
     }
 
     pub(super) fn close(&mut self) -> Result<()> {
-        self.lender = None;
+        self.writer_ended = None;
         self.log.take().map_or(Ok(()), Log::close)
     }
 
     /// Commits a buffered batch on the caller's thread, if that takes one `write` and nothing more.
     /// Otherwise it hands the batch back.
-    pub fn commit_at_once(&mut self, batch: Batch) -> Result<Result<Applied>, Batch> {
+    pub fn commit_inline(&mut self, batch: Batch) -> Result<Result<Applied>, Batch> {
         let used = self.shared.published.view.load().active.bytes();
-        let ready =
-            self.log.is_some() && !self.exposed && used < self.shared.config().memtable_bytes();
-        if !ready || self.lender.as_ref().is_none_or(CancellationToken::is_cancelled) {
+        let ready = self.log.is_some()
+            && !self.has_unlogged_memtable
+            && used < self.shared.config().memtable_bytes();
+        if !ready || self.writer_ended.as_ref().is_none_or(CancellationToken::is_cancelled) {
             return Err(batch);
         }
         let staged = self.stage(batch);
@@ -93,26 +95,26 @@ impl Committer {
     pub(super) fn make_room(&mut self, freeze: bool) -> Result<Option<Activity>> {
         let view = self.shared.published.view.load_full();
         let full = view.active.bytes() >= self.shared.config().memtable_bytes();
-        self.exposed &= !view.frozen.is_empty();
+        self.has_unlogged_memtable &= !view.frozen.is_empty();
         if self.log.is_none() {
             self.rotate(false)?;
-        } else if !self.exposed && (full || (freeze && view.active.entries() > 0)) {
+        } else if !self.has_unlogged_memtable && (full || (freeze && view.active.entries() > 0)) {
             match must_wait_for(&view, self.shared.config()) {
                 None => self.rotate(full)?,
                 awaited => return Ok(awaited),
             }
         }
-        Ok(self.exposed.then_some(Activity::Flushing))
+        Ok(self.has_unlogged_memtable.then_some(Activity::Flushing))
     }
 
     fn rotate(&mut self, full: bool) -> Result<()> {
         let (last_seq, next_log) = (self.shared.published.visible(), self.next_log);
         let old = self.log.take();
         let header = LogHeader::new(next_log, last_seq, old.is_some());
-        let spare = if full { self.recycled_log.lock().take() } else { None };
-        self.exposed = old.is_none();
+        let recycled_log = if full { self.recycled_log.lock().take() } else { None };
+        self.has_unlogged_memtable = old.is_none();
         let created = old.map_or(Ok(()), Log::finish);
-        let created = created.and_then(|()| Log::create(self.shared.dir(), header, spare));
+        let created = created.and_then(|()| Log::create(self.shared.dir(), header, recycled_log));
         self.shared.health.report(Activity::Logging, created.as_ref().err());
         let (log, fresh) =
             (created?, Arc::new(Memtable::new(self.shared.config().memtable_bytes())));

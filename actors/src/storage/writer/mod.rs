@@ -1,9 +1,9 @@
 //! The write path, and the `memtable-writer` actor that runs it.
 //!
 //! The actor owns the log, the active memtable and the queue of waiting writes, which a job off the
-//! tokio workers commits in groups. A crash loses the queue, whose callers hear that their outcome is
-//! unknown. A group that has begun is always finished, so recovery only waits for it: the memtable
-//! and the log never disagree, and observers hear of each write once.
+//! tokio workers commits in groups. A crash loses the queue, whose callers hear that their outcome
+//! is unknown. A group that has begun is always finished, so recovery only waits for it: the
+//! memtable and the log never disagree, and observers hear of each write once.
 //!
 //! Waking another thread costs ten times as much as a buffered put. So while the actor is up, the
 //! caller of a small buffered write may borrow the committer and run it on its own thread.
@@ -28,13 +28,13 @@ pub(super) use queue::{Request, Work};
 
 use self::queue::Queue;
 use super::Keyspace;
-use super::compaction::worth_clearing;
+use super::compaction::worth_compacting;
 use super::health::{Activity, shut_down};
 use super::jobs::Jobs;
 use super::record::PerKeyspace;
 use super::shared::Shared;
 use super::status::status;
-use super::table::Tally;
+use super::table::EntryTotals;
 use crate::supervision::{Context, Worker};
 
 /// How often stalled writes are checked against their deadlines.
@@ -72,9 +72,9 @@ impl MemtableWriter {
         context: Context<Message>,
     ) -> Result<Self> {
         let ended = context.ended().clone();
-        let (taken, lender) = (Arc::clone(&committer), ended.clone());
+        let (taken, incarnation) = (Arc::clone(&committer), ended.clone());
         let take_over = move || {
-            taken.lock().lend_until(lender);
+            taken.lock().take_over(incarnation);
             Ok(())
         };
         jobs.run(take_over).await?;
@@ -101,20 +101,22 @@ impl MemtableWriter {
         move || queue.drain(&committer, &shared, &ended)
     }
 
-    /// Whether some keyspace has gone quiet, with tombstones or expiring records that only a flush
-    /// brings before the compactor.
-    fn is_littered(&mut self) -> bool {
+    /// Whether a keyspace has had no write since the last tick, and is dense with tombstones or
+    /// expiring records. The compactor sees those only once the memtable is flushed.
+    fn needs_tombstone_flush(&mut self) -> bool {
         let view = self.shared.published.view.load();
-        let mut littered = false;
+        let mut is_dense = false;
         for keyspace in Keyspace::ALL {
-            let census = &view.active.census[keyspace];
-            let (entries, mortal) = (census.entries.load(Relaxed), census.mortal.load(Relaxed));
-            let all = Tally { entries, bytes: view.active.bytes() as u64 };
+            let counts = &view.active.counts[keyspace];
+            let (entries, reclaimable) =
+                (counts.entries.load(Relaxed), counts.reclaimable.load(Relaxed));
+            let all = EntryTotals { entries, bytes: view.active.bytes() as u64 };
             let below = view.trees[keyspace].tables().map(|(_, table)| table);
             let quiet = std::mem::replace(&mut self.entries[keyspace], entries) == entries;
-            littered |= quiet && worth_clearing(Tally { entries: mortal, bytes: 0 }, all, below);
+            is_dense |= quiet
+                && worth_compacting(EntryTotals { entries: reclaimable, bytes: 0 }, all, below);
         }
-        littered
+        is_dense
     }
 }
 
@@ -140,12 +142,12 @@ impl Worker for MemtableWriter {
             Message::Review => self.due = true,
             Message::StallCheck => self.stall_check_due = false,
             Message::Tick => {
-                let littered = self.is_littered();
-                if littered {
+                let is_dense = self.needs_tombstone_flush();
+                if is_dense {
                     self.queue.ask_for_freeze();
                 }
                 let status = status(&self.shared);
-                self.due |= littered || !status.failures.is_empty();
+                self.due |= is_dense || !status.failures.is_empty();
                 self.shared.tables.meters.show(&status);
             }
         }

@@ -18,7 +18,7 @@ const COLLECTION: CollectionId = CollectionId(7);
 const ROOM: &str = "there is memory for a small index";
 
 /// Loads `bytes` under a right checksum, and returns whether they were accepted. An index that was
-/// must take changes, mend and be searched.
+/// must take changes, be consolidated and be searched.
 pub fn saved_index(bytes: &[u8]) -> bool {
     let loaded = match decoded(&[bytes, &crc32fast::hash(bytes).to_le_bytes()].concat()) {
         Ok(loaded) => loaded,
@@ -33,7 +33,7 @@ pub fn saved_index(bytes: &[u8]) -> bool {
         let point = vec![1f32.to_le_bytes(); vector.space().dim];
         let changes = (1..6).map(|number| (number, Some(&point[..]).filter(|_| number == 1)));
         vector.apply(changes, &buffers).expect(ROOM);
-        vector.mend(100, false, &buffers);
+        vector.consolidate(100, false, &buffers);
         let (graph, codes) = (&*vector.view.graph, &*vector.view.codes);
         let ended = buffers.lend(|probe, scratch| {
             codes.codec.aim(&vec![0.5; point.len()], probe);
@@ -90,7 +90,7 @@ pub(super) fn sample() -> View {
         vector
             .apply([3, 4, 5, 12, 24].into_iter().map(|number| (number, None)), &buffers)
             .expect(ROOM);
-        assert!(vector.mend(100, false, &buffers));
+        assert!(vector.consolidate(100, false, &buffers));
         vector.apply([(6, None)].into_iter(), &buffers).expect(ROOM);
         view.vectors.insert(name.to_owned(), vector.view);
     }

@@ -129,14 +129,14 @@ async fn the_released_layout_stays_as_it_is() {
         .map(|(key, value)| [&key[..16], &key[24..], &value[..1], &value[5..]].map(hex).join(" "));
     let entry =
         |id, time, length| format!("020001{id}{time:0<16}{:0<16}{:0<32}{length}000000", "01", "");
-    let roster = entry("61", "01", "01") + &entry("62", "02", "04");
+    let doc_table = entry("61", "01", "01") + &entry("62", "02", "04");
     let (x, y) = ("017802000000020000000000803f", "017901000000020000000102aa3f0102");
     let index = "000000000000000770250192889db1c0";
     assert_eq!(
         Vec::from_iter(records),
         [
             format!("{index} 0000000000 01 7a00000000000000010000000178"),
-            format!("{index} 0100000000 01 {roster}"),
+            format!("{index} 0100000000 01 {doc_table}"),
             format!("{index} 0200000000 01 02000000000000000e000000{x}{y}"),
         ]
     );

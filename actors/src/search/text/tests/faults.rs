@@ -9,7 +9,7 @@ use super::harness::{ACTOR, COLLECTION, Rig, deadline, plain, start, until};
 use crate::search::record;
 use crate::search::text::layout::Page;
 use crate::search::text::merge::{Merge, Pace};
-use crate::search::text::{intake, job};
+use crate::search::text::{ingest, job};
 use crate::storage::{Keyspace, Write};
 use crate::supervision::Fault;
 
@@ -85,7 +85,7 @@ async fn segments_that_a_crash_left_behind_count_no_document_twice() {
 async fn a_damaged_segment_changes_no_answer_and_is_rebuilt() {
     let mut rig = Rig::new(4, plain("body")).await;
     rig.churn(1500, 1000).await;
-    for page in [Page::Head, Page::Roster(0), Page::Terms(0)] {
+    for page in [Page::Head, Page::DocTable(0), Page::Terms(0)] {
         for is_lost in [false, true] {
             rig.absorbed().await;
             rig.stop().await;
@@ -140,7 +140,7 @@ async fn an_unreadable_document_is_an_error_that_holds_up_no_other() {
 }
 
 #[tokio::test]
-async fn a_merge_and_an_intake_that_overlap_agree_whichever_ends_first() {
+async fn a_merge_and_an_ingest_job_that_overlap_agree_whichever_ends_first() {
     let mut rig = Rig::new(7, plain("body")).await;
     rig.stop().await;
     let mut overlaps = 0;
@@ -148,24 +148,24 @@ async fn a_merge_and_an_intake_that_overlap_agree_whichever_ends_first() {
         rig.churn(150, 300).await;
         let (mut index, shared) = (rig.index(), Arc::clone(&rig.text.shared));
         let (view, plan) = (shared.view.load_full(), Merge::plan(&index, Pace::Quiet));
-        let jobs = job::run(&rig.storage, move |outlet| {
+        let jobs = job::run(&rig.storage, move |sink| {
             let snapshot = shared.storage.snapshot();
             let merged =
-                plan.as_ref().map(|it| it.write(COLLECTION, &snapshot, outlet)).transpose()?;
-            Ok((plan.zip(merged), intake::absorb(&shared, &view, outlet)?))
+                plan.as_ref().map(|it| it.write(COLLECTION, &snapshot, sink)).transpose()?;
+            Ok((plan.zip(merged), ingest::absorb(&shared, &view, sink)?))
         });
-        let (mut merge, mut intake) = jobs.await.map_err(|failure| failure.cause).unwrap();
+        let (mut merge, mut ingest) = jobs.await.map_err(|failure| failure.cause).unwrap();
         overlaps += usize::from(merge.is_some());
         for is_merges_turn in [round % 2 == 0, round % 2 == 1] {
             if !is_merges_turn {
-                intake.updates.remove(0).apply(&mut index);
+                ingest.updates.remove(0).apply(&mut index);
             } else if let Some((merge, part)) = merge.take() {
                 merge.apply(part, &mut index);
             }
             index.prune();
         }
         rig.text.shared.view.store(Arc::new([(String::new(), index)].into()));
-        rig.text.shared.backlog.absorbed(&intake.claim.unwrap());
+        rig.text.shared.backlog.absorbed(&ingest.claim.unwrap());
         assert_eq!(rig.text.unindexed(), 0);
         rig.check(4);
     }

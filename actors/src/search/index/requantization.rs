@@ -26,7 +26,7 @@ const MOST_SAMPLES: usize = 16_384;
 const SAMPLE_BYTES: usize = 64 << 20;
 const DRIFT_SAMPLES: usize = 256;
 
-pub(super) enum Refit {
+pub(super) enum Requantization {
     Training(Training),
     /// The nodes below `next` are done, but for those that were `reused` since.
     Recoding {
@@ -36,7 +36,7 @@ pub(super) enum Refit {
     },
 }
 
-impl Refit {
+impl Requantization {
     pub(super) fn grow(&mut self, used: usize, capacity: usize) -> Result<()> {
         if let Self::Recoding { codes, next, .. } = self {
             *codes = codes.grown(used.min(*next as usize), capacity)?;
@@ -61,23 +61,23 @@ pub(super) struct Source<'a> {
 }
 
 impl VectorIndex {
-    /// Does the next stretch of a refit, and says whether there was anything to do.
-    pub(super) fn refit(&mut self, stretch: u32, source: &Source) -> Result<bool> {
-        self.refit = match self.refit.take() {
-            None => match self.plan_refit(source)? {
+    /// Does the next stretch of a requantization, and says whether there was anything to do.
+    pub(super) fn requantize(&mut self, stretch: u32, source: &Source) -> Result<bool> {
+        self.requantization = match self.requantization.take() {
+            None => match self.plan_requantization(source)? {
                 None => return Ok(false),
                 planned => planned,
             },
-            Some(Refit::Training(mut training)) => Some(match training.advance() {
+            Some(Requantization::Training(mut training)) => Some(match training.advance() {
                 Some(books) => self
                     .recoding(Codec { space: self.space(), encoding: Encoding::Product(books) })?,
-                None => Refit::Training(training),
+                None => Requantization::Training(training),
             }),
-            Some(Refit::Recoding { mut codes, next, reused }) => {
+            Some(Requantization::Recoding { mut codes, next, reused }) => {
                 let end = next.saturating_add(stretch).min(self.view.owners.end());
                 self.recode(reused.into_iter().chain(next..end), &mut codes, source);
                 if end < self.view.owners.end() {
-                    Some(Refit::Recoding { codes, next: end, reused: Vec::new() })
+                    Some(Requantization::Recoding { codes, next: end, reused: Vec::new() })
                 } else {
                     self.view.codes = Arc::new(codes);
                     None
@@ -87,7 +87,7 @@ impl VectorIndex {
         Ok(true)
     }
 
-    fn plan_refit(&mut self, source: &Source) -> Result<Option<Refit>> {
+    fn plan_requantization(&mut self, source: &Source) -> Result<Option<Requantization>> {
         let (spec, codec) = (&self.view.spec, Arc::clone(&self.view.codes.codec));
         let live = self.view.live_nodes;
         let trainable = spec.quantization == Quantization::Pq
@@ -113,12 +113,15 @@ impl VectorIndex {
             }
         }
         self.unchecked = 0;
-        Ok(Some(Refit::Training(Training::new(codec.space, self.sample(most_samples, source)))))
+        Ok(Some(Requantization::Training(Training::new(
+            codec.space,
+            self.sample(most_samples, source),
+        ))))
     }
 
-    fn recoding(&self, codec: Codec) -> Result<Refit> {
+    fn recoding(&self, codec: Codec) -> Result<Requantization> {
         let codes = Codes::new(Arc::new(codec), self.view.graph.capacity())?;
-        Ok(Refit::Recoding { codes, next: 1, reused: Vec::new() })
+        Ok(Requantization::Recoding { codes, next: 1, reused: Vec::new() })
     }
 
     fn recode(&self, nodes: impl Iterator<Item = Node>, codes: &mut Codes, source: &Source) {

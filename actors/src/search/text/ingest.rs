@@ -1,6 +1,6 @@
 //! Makes new segments from records: those in the backlog, or the next of an unbuilt range.
 //!
-//! One intake runs at a time. It works on a view that may be old by the time it is applied.
+//! One ingest job runs at a time. It works on a view that may be old by the time it is applied.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -9,23 +9,23 @@ use clewdb_protocol::version::Version;
 use clewdb_protocol::{Error, Result};
 
 use super::Shared;
-use super::job::Outlet;
+use super::doc_table::DocTable;
+use super::job::PageSink;
 use super::layout::SegmentName;
 use super::lexicon::{Definition, Lexicon};
 use super::postings::Posting;
-use super::roster::Roster;
 use super::segment::{Segment, SegmentWriter};
 use super::view::{Index, Part, View};
 use crate::search::CollectionId;
 use crate::search::backlog::Claim;
 use crate::search::stored::{Found, Stored};
 
-/// An intake ends at either bound, which keeps its memory and its time short.
+/// An ingest job ends at either bound, which keeps its memory and its time short.
 const DOCUMENTS: usize = 1 << 14;
 const POSTINGS: usize = 1 << 20;
 
 #[derive(Default)]
-pub(super) struct Intake {
+pub(super) struct Ingested {
     pub(super) updates: Vec<Update>,
     /// The changes that the updates cover.
     pub(super) claim: Option<Claim>,
@@ -33,7 +33,7 @@ pub(super) struct Intake {
     pub(super) unreadable: Option<Error>,
 }
 
-/// What an intake does to one index.
+/// What an ingest job does to one index.
 pub(super) struct Update {
     pub(super) definition: Arc<Definition>,
     pub(super) added: Option<Part>,
@@ -67,7 +67,7 @@ impl Update {
 }
 
 /// Indexes the oldest changes in the backlog.
-pub(super) fn absorb(shared: &Shared, view: &View, outlet: &mut Outlet) -> Result<Intake> {
+pub(super) fn absorb(shared: &Shared, view: &View, sink: &mut PageSink) -> Result<Ingested> {
     let stored = Stored::now(&shared.storage, shared.collection);
     let mut claim = shared.backlog.oldest(DOCUMENTS, stored.snapshot.seq().0);
     let mut builders: Vec<_> = view.values().map(Builder::new).collect();
@@ -87,13 +87,13 @@ pub(super) fn absorb(shared: &Shared, view: &View, outlet: &mut Outlet) -> Resul
         }
         true
     });
-    let updates = builders.into_iter().map(|builder| builder.finish(shared.collection, outlet));
-    Ok(Intake { updates: updates.collect::<Result<_>>()?, claim: Some(claim), unreadable })
+    let updates = builders.into_iter().map(|builder| builder.finish(shared.collection, sink));
+    Ok(Ingested { updates: updates.collect::<Result<_>>()?, claim: Some(claim), unreadable })
 }
 
 /// Indexes the first documents of the unbuilt range.
-pub(super) fn build(shared: &Shared, index: &Index, outlet: &mut Outlet) -> Result<Intake> {
-    let Some(from) = index.unbuilt.clone() else { return Ok(Intake::default()) };
+pub(super) fn build(shared: &Shared, index: &Index, sink: &mut PageSink) -> Result<Ingested> {
+    let Some(from) = index.unbuilt.clone() else { return Ok(Ingested::default()) };
     let (mut builder, mut to, mut seen) = (Builder::new(index), None, 0);
     Stored::now(&shared.storage, shared.collection).scan(&from, |found| {
         if seen == DOCUMENTS || builder.is_full() {
@@ -103,16 +103,16 @@ pub(super) fn build(shared: &Shared, index: &Index, outlet: &mut Outlet) -> Resu
         seen += 1;
         builder.take(found).map(ControlFlow::Continue)
     })?;
-    let update = builder.finish(shared.collection, outlet)?;
+    let update = builder.finish(shared.collection, sink)?;
     let updates = vec![Update { built: Some(Progress { from, to }), ..update }];
-    Ok(Intake { updates, ..Intake::default() })
+    Ok(Ingested { updates, ..Ingested::default() })
 }
 
 /// Inverts documents that come in the order of their ids.
 struct Builder<'a> {
     index: &'a Index,
     lexicon: Lexicon<'a>,
-    roster: Roster,
+    doc_table: DocTable,
     /// With the number of each one's term.
     postings: Vec<(u32, Posting)>,
     /// By part.
@@ -121,9 +121,9 @@ struct Builder<'a> {
 
 impl<'a> Builder<'a> {
     fn new(index: &'a Index) -> Self {
-        let (lexicon, roster) = (Lexicon::open(&index.definition), Roster::default());
+        let (lexicon, doc_table) = (Lexicon::open(&index.definition), DocTable::default());
         let superseded = vec![Vec::new(); index.parts.len()];
-        Self { index, lexicon, roster, postings: Vec::new(), superseded }
+        Self { index, lexicon, doc_table, postings: Vec::new(), superseded }
     }
 
     fn is_full(&self) -> bool {
@@ -134,7 +134,7 @@ impl<'a> Builder<'a> {
     fn supersede(&mut self, id: &[u8], current: Option<Version>) -> bool {
         let Some((part, doc)) = self.index.find(id) else { return false };
         let is_current =
-            current == Some(self.index.parts[part].segment.roster.versions[doc as usize]);
+            current == Some(self.index.parts[part].segment.doc_table.versions[doc as usize]);
         self.superseded[part].extend((!is_current).then_some(doc));
         is_current
     }
@@ -142,7 +142,7 @@ impl<'a> Builder<'a> {
     fn take(&mut self, Found { id, version, document }: Found<'_>) -> Result<()> {
         if !self.supersede(id, Some(version)) {
             let length = self.lexicon.read(&document)?;
-            let doc = self.roster.push(id, version, length).expect("ids ascend, and are few");
+            let doc = self.doc_table.push(id, version, length).expect("ids ascend, and are few");
             let postings = self.lexicon.frequencies();
             self.postings
                 .extend(postings.map(|(term, frequency)| (term, Posting { doc, frequency })));
@@ -150,12 +150,12 @@ impl<'a> Builder<'a> {
         Ok(())
     }
 
-    fn finish(self, collection: CollectionId, outlet: &mut Outlet) -> Result<Update> {
-        let Self { index, lexicon, roster, postings, superseded } = self;
+    fn finish(self, collection: CollectionId, sink: &mut PageSink) -> Result<Update> {
+        let Self { index, lexicon, doc_table, postings, superseded } = self;
         let mut added = None;
-        if roster.len() > 0 {
+        if doc_table.len() > 0 {
             let name = SegmentName::fresh(collection, index.definition.fingerprint);
-            let mut writer = SegmentWriter::new(name, roster, outlet);
+            let mut writer = SegmentWriter::new(name, doc_table, sink);
             let terms = lexicon.into_terms();
             let (starts, postings) = group_by_term(&postings, terms.len());
             for (term, number) in terms {

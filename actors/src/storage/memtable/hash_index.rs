@@ -25,14 +25,14 @@ struct Bucket {
 }
 
 /// One keyspace's use of a table that all share. It finds only the nodes that it was given.
-pub(super) struct Shortcuts {
+pub(super) struct HashIndex {
     /// Made for the first node, so that an empty memtable costs little.
     buckets: Arc<OnceLock<Box<[Bucket]>>>,
     count: usize,
     owner: u16,
 }
 
-impl Shortcuts {
+impl HashIndex {
     /// Makes a table of about `bytes`, and gives each keyspace's handle to `take`.
     pub(super) fn share<T>(bytes: usize, take: impl Fn(Self) -> T) -> PerKeyspace<T> {
         let (buckets, count) = (Arc::default(), bytes.div_ceil(size_of::<Bucket>()).max(1));

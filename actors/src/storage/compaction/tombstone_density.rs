@@ -1,4 +1,5 @@
-//! Whether a table holds enough dead entries to be compacted for their sake alone.
+//! Whether a table is so dense with tombstones and other dead entries that it is compacted for that
+//! reason alone.
 //!
 //! An entry counts only if compacting the table now would drop it, shrink it or move it down. So
 //! tombstones that must stay cause no work, and count again as soon as they may go.
@@ -7,7 +8,7 @@ use std::sync::Arc;
 
 use crate::storage::Header;
 use crate::storage::output::GcPolicy;
-use crate::storage::table::{Table, Tally};
+use crate::storage::table::{EntryTotals, Table};
 
 /// A compaction must clear away one part in this many of what it reads.
 const SHARE: u64 = 5;
@@ -17,17 +18,17 @@ const SLOW_RUN: u64 = 1_000;
 const LONG_RUN: u64 = 50_000;
 
 /// Whether the `dead` among `all` are worth a merge with the tables `below`.
-pub(in crate::storage) fn worth_clearing<'a>(
-    dead: Tally,
-    all: Tally,
+pub(in crate::storage) fn worth_compacting<'a>(
+    dead: EntryTotals,
+    all: EntryTotals,
     below: impl Iterator<Item = &'a Arc<Table>>,
 ) -> bool {
     if dead.entries == 0 {
         return false;
     }
     let (mut read, mut record_bytes) = (all, 0);
-    for Tally { entries, bytes } in below.filter_map(|table| Some(table.summary()?.all)) {
-        read = Tally { entries: read.entries + entries, bytes: read.bytes + bytes };
+    for EntryTotals { entries, bytes } in below.filter_map(|table| Some(table.summary()?.all)) {
+        read = EntryTotals { entries: read.entries + entries, bytes: read.bytes + bytes };
         record_bytes = record_bytes.max(bytes / entries.max(1));
     }
     let freed = dead.entries.saturating_mul(record_bytes).saturating_add(dead.bytes);
@@ -38,21 +39,26 @@ pub(in crate::storage) fn worth_clearing<'a>(
 }
 
 /// `below` is what the table would be merged with, or `None` in the last level.
-pub(super) fn is_littered(table: &Table, below: Option<&[Arc<Table>]>, policy: &GcPolicy) -> bool {
+pub(super) fn is_tombstone_dense(
+    table: &Table,
+    below: Option<&[Arc<Table>]>,
+    policy: &GcPolicy,
+) -> bool {
     let Some(summary) = table.summary() else { return false };
-    if policy.snapshots.first().is_some_and(|oldest| *oldest < summary.reach.seq) {
+    if policy.snapshots.first().is_some_and(|oldest| *oldest < summary.high_water.seq) {
         return false;
     }
     let is_dead = |(key, header): &&(Vec<u8>, Header)| match header.tombstone {
         true => below.is_some() || policy.may_purge(table.info.keyspace, key, header),
         false => !header.is_live(policy.expiry_time),
     };
-    let (samples, shadowed, mortal) = (&summary.samples, summary.shadowed, summary.mortal);
+    let (samples, shadowed, reclaimable) =
+        (&summary.samples, summary.shadowed, summary.reclaimable);
     let share = samples.iter().filter(is_dead).count() as f64 / samples.len().max(1) as f64;
     let part = |whole: u64| (whole as f64 * share) as u64;
-    let dead = Tally {
-        entries: shadowed.entries + part(mortal.entries),
-        bytes: shadowed.bytes + part(mortal.bytes),
+    let dead = EntryTotals {
+        entries: shadowed.entries + part(reclaimable.entries),
+        bytes: shadowed.bytes + part(reclaimable.bytes),
     };
-    worth_clearing(dead, summary.all, below.unwrap_or_default().iter())
+    worth_compacting(dead, summary.all, below.unwrap_or_default().iter())
 }

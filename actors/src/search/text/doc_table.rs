@@ -50,7 +50,7 @@ impl SortedBytes {
 }
 
 #[derive(Default)]
-pub(super) struct Roster {
+pub(super) struct DocTable {
     /// In their byte form.
     pub(super) ids: SortedBytes,
     pub(super) versions: Vec<Version>,
@@ -59,7 +59,7 @@ pub(super) struct Roster {
     pub(super) partitions: Vec<PartitionId>,
 }
 
-impl Roster {
+impl DocTable {
     pub(super) fn len(&self) -> u32 {
         self.ids.len()
     }

@@ -11,11 +11,11 @@ use crate::storage::levels::Trees;
 use crate::storage::manifest::{Manifest, Purpose};
 use crate::storage::memtable::Memtable;
 use crate::storage::output::TableMaker;
-use crate::storage::record::Reach;
+use crate::storage::record::HighWaterMark;
 use crate::storage::table::Table;
 use crate::storage::{Config, Keyspace, damage, wal};
 
-pub(in crate::storage) struct Survey {
+pub(in crate::storage) struct Verification {
     pub report: VerifyReport,
     pub(super) damaged: BTreeSet<FileName>,
     /// If the real one is damaged, a guess that has every table in level 0, in no useful order.
@@ -23,12 +23,12 @@ pub(in crate::storage) struct Survey {
     pub(super) trees: Trees,
     /// What the logs hold.
     pub(super) memtable: Memtable,
-    pub(super) reach: Reach,
+    pub(super) high_water: HighWaterMark,
     pub(super) maker: Arc<TableMaker>,
     pub(super) lock: Option<Lock>,
 }
 
-impl Survey {
+impl Verification {
     pub fn take(dir: &Directory) -> Result<Self> {
         if dir.list()?.is_empty() {
             let dir = dir.path().display();
@@ -40,25 +40,25 @@ impl Survey {
         let (files, config, manifest) = (dir.list()?, Config::default(), Manifest::empty());
         let read = Manifest::read(dir);
         let next_table = read.as_ref().unwrap_or(&manifest).next_table;
-        let mut survey = Self {
+        let mut verification = Self {
             report: VerifyReport::default(),
             damaged: BTreeSet::new(),
             manifest,
             trees: Trees::default(),
             memtable: Memtable::new(config.memtable_bytes()),
-            reach: Reach::default(),
+            high_water: HighWaterMark::default(),
             maker: TableMaker::new(dir.clone(), config, next_table, &files),
             lock,
         };
-        survey.report.files = 1;
-        match survey.unless_damaged(FileName::Manifest, read)? {
-            Some(manifest) => survey.manifest = manifest,
-            None => survey.guess_manifest(&files)?,
+        verification.report.files = 1;
+        match verification.unless_damaged(FileName::Manifest, read)? {
+            Some(manifest) => verification.manifest = manifest,
+            None => verification.guess_manifest(&files)?,
         }
-        survey.report.bytes = dir.map(FileName::Manifest).map_or(0, |file| file.len() as u64);
-        survey.check_tables()?;
-        survey.check_logs()?;
-        Ok(survey)
+        verification.report.bytes = dir.map(FileName::Manifest).map_or(0, |file| file.len() as u64);
+        verification.check_tables()?;
+        verification.check_logs()?;
+        Ok(verification)
     }
 
     fn note(&mut self, name: FileName, error: &Error, keys: Option<(Keyspace, [&[u8]; 2])>) {
@@ -92,14 +92,15 @@ impl Survey {
 
     fn check_tables(&mut self) -> Result<()> {
         let trees = self.manifest.open_tables(&self.maker)?;
-        self.reach = self.manifest.flushed;
+        self.high_water = self.manifest.flushed;
         for (_, table) in trees.tables() {
             let (records, faults) = table.check();
             self.report.files += 1;
             self.report.bytes += table.file.len() as u64;
             self.report.records += records;
-            self.reach =
-                table.summary().map_or(self.reach, |summary| summary.reach.joined(self.reach));
+            self.high_water = table
+                .summary()
+                .map_or(self.high_water, |summary| summary.high_water.joined(self.high_water));
             for (error, bounds) in faults {
                 self.note(
                     FileName::Table(table.info.id),
@@ -114,9 +115,9 @@ impl Survey {
 
     fn check_logs(&mut self) -> Result<()> {
         let Some(first) = self.manifest.first_log else { return Ok(()) };
-        let replayed = wal::replay(&self.maker.dir, first, self.reach.seq, &self.memtable)?;
-        let logged = Reach { seq: replayed.last_seq, time: self.memtable.latest_time() };
-        self.reach = self.reach.joined(logged);
+        let replayed = wal::replay(&self.maker.dir, first, self.high_water.seq, &self.memtable)?;
+        let logged = HighWaterMark { seq: replayed.last_seq, time: self.memtable.latest_time() };
+        self.high_water = self.high_water.joined(logged);
         self.report.files += replayed.files;
         self.report.bytes += replayed.bytes;
         self.report.records += self.memtable.entries();
