@@ -7,6 +7,8 @@
 
 #[doc(hidden)]
 pub mod cluster;
+#[cfg(test)]
+mod layering;
 #[doc(hidden)]
 pub mod search;
 #[doc(hidden)]
