@@ -4,12 +4,12 @@ use clewdb_protocol::Result;
 
 use super::membership::{self, DEFAULT_REPLICAS};
 use super::ring::MAX_REPLICAS;
-use super::{coordinator, hints, repair};
+use super::{hints, quorum, repair};
 
 #[derive(Clone, Debug, Default)]
 pub struct Config {
     pub membership: membership::Config,
-    pub quorum: coordinator::Config,
+    pub quorum: quorum::Config,
     pub hints: hints::Config,
     pub repair: repair::Config,
 }

@@ -14,6 +14,7 @@ pub mod hints;
 pub mod membership;
 mod merkle;
 mod packer;
+pub mod quorum;
 pub mod repair;
 pub mod replica;
 pub mod ring;
@@ -43,9 +44,10 @@ use crate::supervision::{RestartPolicy, Strategy, Supervisor};
 use clock::Clock;
 pub use config::Config;
 use coordinator::Coordinator;
-use hints::{Courier, Hints};
+use hints::{Hints, Replayer};
 use membership::{Identity, Membership};
 use merkle::Trees;
+use quorum::Quorum;
 use repair::Repair;
 use replica::Replica;
 use tombstones::FloorStore;
@@ -99,23 +101,24 @@ impl Cluster {
 
         let replica = Replica::new(store(), search.clone(), membership.clone());
         let hints = Hints::new(config.hints);
-        let coordinator = Coordinator::new(
+        let sink = hints.clone();
+        let quorum = Quorum::new(
             config.quorum,
-            store(),
             membership.clone(),
             replica.clone(),
             links(),
-            hints.clone(),
+            Box::new(move |node, keyspace, records| sink.leave(node, keyspace, records)),
         );
+        let coordinator =
+            Coordinator::new(store(), membership.clone(), replica.clone(), quorum.clone());
         // Repair comes first, because it restores the floors that hints are held against. The
-        // coordinator comes last, so that it stops first and can still leave hints.
+        // `coordinator` actor comes last, so that it stops first and can still leave hints.
         let client = Client { membership: membership.clone(), network: links() };
         let eraser = Eraser { storage: store(), search };
         let repair = start_transfers(&branch, &replica, client, eraser, config.repair).await?;
-        let courier =
-            Courier { storage, membership: membership.clone(), coordinator: coordinator.clone() };
-        hints.start(&branch, courier).await?;
-        coordinator.start(&branch).await?;
+        let replayer = Replayer { storage, membership: membership.clone(), quorum: quorum.clone() };
+        hints.start(&branch, replayer).await?;
+        quorum.start(&branch).await?;
 
         let documents = OnceLock::new();
         let parts =

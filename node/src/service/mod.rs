@@ -127,7 +127,7 @@ impl Parts {
         })
     }
 
-    /// On a lone node, a scan that does not fit one page leaves its snapshot to the session `pin_for`.
+    /// Where a snapshot can be had, a scan that does not fit one page leases it to the session `pin_for`.
     async fn scan(
         &self,
         range: Range,
@@ -138,8 +138,7 @@ impl Parts {
         options: &Options,
     ) -> Result<Response> {
         let coordinator = self.cluster.coordinator();
-        let pin_for = pin_for.filter(|_| self.cluster.membership().is_lone());
-        let snapshot = snapshot.or_else(|| pin_for.and_then(|_| coordinator.snapshot().ok()));
+        let snapshot = snapshot.or_else(|| pin_for.and_then(|_| coordinator.try_snapshot()));
         let mut page =
             coordinator.scan_keys(range, reverse, limit, snapshot.as_ref(), options).await?;
         if let (Some(session), Some(snapshot), Some(_)) = (pin_for, snapshot, &page.resume) {
@@ -191,7 +190,7 @@ impl Service for Dispatcher {
     }
 
     fn is_lone(&self) -> bool {
-        self.0.cluster.membership().is_lone()
+        self.0.cluster.coordinator().is_lone()
     }
 
     fn nodes(&self) -> Vec<String> {

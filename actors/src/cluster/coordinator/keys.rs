@@ -1,4 +1,4 @@
-//! The operations on users' keys. Each goes straight to storage while this node is the whole ring.
+//! Users' keys and values, as the records that their owners store.
 
 use bytes::Bytes;
 use clewdb_protocol::request::{Options, Page};
@@ -6,62 +6,36 @@ use clewdb_protocol::version::{Stamp, Version};
 use clewdb_protocol::{Entry, Mutation, Range, Result};
 
 use super::Coordinator;
-use super::scan::page_limit;
-use crate::storage::{Condition, Keyspace, Record, Snapshot};
+use crate::storage::{Keyspace, Record};
 
 impl Coordinator {
-    /// The value of each key, as of `snapshot` if one is given.
-    pub async fn get_many(
+    pub(super) async fn get_from_owners(
         &self,
         keys: Vec<Bytes>,
-        snapshot: Option<&Snapshot>,
         options: &Options,
     ) -> Result<Vec<Option<Bytes>>> {
-        if let Some(snapshot) = snapshot.cloned().or_else(|| self.lone_snapshot()) {
-            return self.get_from(snapshot, keys).await;
-        }
-        let records = Box::pin(self.read(Keyspace::Keys, keys, options)).await?;
+        let records = self.read(Keyspace::Keys, keys, options).await?;
         Ok(records.into_iter().map(|record| record?.value).collect())
     }
 
-    /// Applies `mutations`, of which the last on a key wins. Each is atomic by itself, or all
-    /// together if `atomic`, which only a lone node offers.
-    ///
-    /// If the future is dropped, the write may still be applied.
-    pub async fn write_keys(
+    pub(super) async fn write_to_owners(
         &self,
-        mut mutations: Vec<Mutation>,
-        atomic: bool,
+        mutations: Vec<Mutation>,
         options: &Options,
     ) -> Result<()> {
-        // A client's stamp may be that of a retry, so it has to be compared even on a lone node.
-        if (atomic || options.stamp.is_none())
-            && let Some(outcome) =
-                self.write_alone(&mut mutations, Condition::Always, options).await
-        {
-            return outcome;
-        }
-        if atomic {
-            return Err(self.needs_lone_node("an all-or-nothing batch"));
-        }
         let stamp = self.stamp(options)?;
         let records = mutations.into_iter().map(|mutation| stamped(mutation, stamp)).collect();
-        Box::pin(self.write(Keyspace::Keys, records, options)).await
+        self.write(Keyspace::Keys, records, options).await
     }
 
-    /// The next page of `range`, as of `snapshot` if one is given.
-    pub async fn scan_keys(
+    pub(super) async fn scan_owners(
         &self,
         range: Range,
         reverse: bool,
         limit: usize,
-        snapshot: Option<&Snapshot>,
         options: &Options,
     ) -> Result<Page> {
-        if let Some(snapshot) = snapshot.cloned().or_else(|| self.lone_snapshot()) {
-            return self.scan_from(&snapshot, &range, reverse, page_limit(limit)?);
-        }
-        let page = Box::pin(self.scan(Keyspace::Keys, range, reverse, limit, options)).await?;
+        let page = self.scan(Keyspace::Keys, range, reverse, limit, options).await?;
         let entry = |(key, record): (Bytes, Record)| {
             Some(Entry::new(key, record.value?, record.expires_at.map(|expiry| expiry.0)))
         };

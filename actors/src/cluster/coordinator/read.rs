@@ -1,37 +1,31 @@
-//! Quorum reads of keys, and read repair.
+//! Quorum reads of keys.
 //!
 //! A read returns a version only once enough owners hold it that no later quorum read can miss it.
 
-use std::time::Duration;
-
 use bytes::Bytes;
-use clewdb_protocol::peer::NodeId;
+use clewdb_protocol::peer::{Class, NodeId};
 use clewdb_protocol::request::Options;
 use clewdb_protocol::version::Version;
-use clewdb_protocol::{Durability, Error, Result};
+use clewdb_protocol::{Error, Result};
 use smallvec::SmallVec;
 use tokio::time::Instant;
 
-use super::calls::Calls;
-use super::canvass::Question;
-use super::pace::Weight;
-use super::write::{Attempt, Parcel, Tallies, part_length};
-use super::{Coordinator, Level, Tally, Verdict, deadline_of, unexpected_reply};
+use super::Coordinator;
+use super::memory::LocalReader;
 use crate::cluster::clock::Clock;
-use crate::cluster::replica::{Held, Origin, ReplyBudget, Request, Response, Want};
-use crate::cluster::ring::ClusterMap;
-use crate::search::record;
+use crate::cluster::quorum::{Attempt, Call, Cost, Operation, Round, Spread, Tracker, Verdict};
+use crate::cluster::quorum::{deadline_of, unexpected_reply};
+use crate::cluster::replica::{Held, Indexes, ReplyBudget, Request, Response, Want};
 use crate::storage::{Header, Keyspace, Record};
 
 /// More keys than this are read in several rounds, which bounds each message.
 const ROUND_KEYS: usize = 16_384;
 pub(super) const FEW_KEYS: usize = 16;
-const BACKGROUND_REPAIR_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What the replicas have said about one key.
 #[derive(Clone, Default)]
-struct Sightings {
-    key: Bytes,
+pub(super) struct KeyVersions {
+    pub(super) key: Bytes,
     /// The newest record that a current owner has shown.
     newest: Option<Held>,
     /// Each answer's version, which is zero for no record.
@@ -40,7 +34,7 @@ struct Sightings {
     value_awaited: bool,
 }
 
-impl Sightings {
+impl KeyVersions {
     fn version(&self) -> Version {
         self.newest.as_ref().map_or(Version::ZERO, |held| held.header.version)
     }
@@ -49,11 +43,19 @@ impl Sightings {
         self.newest.as_ref().is_none_or(Held::is_whole)
     }
 
-    fn behind(&self) -> impl Iterator<Item = NodeId> {
+    /// The nodes that answered with an older version.
+    pub(super) fn behind(&self) -> impl Iterator<Item = NodeId> {
         self.versions.iter().filter(|(_, seen)| *seen < self.version()).map(|&(node, _)| node)
     }
 
-    fn record(&self) -> Option<(Bytes, Record)> {
+    /// The memory that this holds.
+    pub(super) fn size(&self) -> usize {
+        let value = self.newest.as_ref().and_then(|held| held.value.as_ref());
+        size_of::<Self>() + self.key.len() + value.map_or(0, Bytes::len)
+    }
+
+    /// The newest record, unless its value is missing.
+    pub(super) fn record(&self) -> Option<(Bytes, Record)> {
         let whole = self.newest.clone().filter(Held::is_whole)?;
         Some((self.key.clone(), whole.into_record()))
     }
@@ -68,23 +70,19 @@ enum Values {
     Every,
 }
 
-struct Lookup {
-    keyspace: Keyspace,
+/// What the replicas have said about the keys of one round.
+pub(super) struct Lookup {
+    pub(super) keyspace: Keyspace,
+    pub(super) keys: Vec<KeyVersions>,
     values: Values,
-    keys: Vec<Sightings>,
-    clock: Clock,
 }
 
-impl Question for Lookup {
-    fn weight(&self) -> Weight {
-        if self.keys.len() <= FEW_KEYS { Weight::FewKeys } else { Weight::Bulk }
-    }
-
-    fn request(&mut self, node: NodeId, items: &[u32], tallies: &[Tally]) -> Request {
+impl Lookup {
+    fn request(&mut self, tracker: &Tracker, node: NodeId, items: &[u32]) -> Request {
         let ask = |&item: &u32| {
             let seen = &mut self.keys[item as usize];
             let digest = match self.values {
-                _ if !tallies[item as usize].serves_reads(node) => true,
+                _ if !tracker.serves_reads(node, item) => true,
                 Values::None => true,
                 Values::One => std::mem::replace(&mut seen.value_awaited, true),
                 Values::Every => false,
@@ -95,26 +93,29 @@ impl Question for Lookup {
         Request::Read { keyspace: self.keyspace, keys: items.iter().map(ask).collect() }
     }
 
-    fn absorb(
+    /// Takes in the answers of `node`, and counts its votes.
+    pub(super) fn absorb(
         &mut self,
+        clock: &Clock,
+        tracker: &mut Tracker,
         node: NodeId,
         items: &[u32],
-        response: Response,
-        tallies: &[Tally],
-    ) -> Result<Vec<(u32, Error)>> {
-        let answers = match response {
-            Response::Found(answers) if answers.len() == items.len() => answers,
-            _ => return Err(unexpected_reply()),
+        outcome: Result<Response>,
+    ) {
+        let answers = match outcome {
+            Ok(Response::Found(answers)) if answers.len() == items.len() => answers,
+            other => {
+                return tracker.reject(node, items, other.err().unwrap_or_else(unexpected_reply));
+            }
         };
-        let mut abstentions = Vec::new();
         for (&item, answer) in items.iter().zip(answers) {
             let seen = &mut self.keys[item as usize];
             // Whoever is asked next stands in for a replica that is slow or has failed.
             seen.value_awaited = false;
-            let held = match answer.and_then(|held| check_version(&self.clock, held)) {
+            let held = match answer.and_then(|held| check_version(clock, held)) {
                 Ok(held) => held,
                 Err(error) => {
-                    abstentions.push((item, error));
+                    tracker.reject(node, &[item], error);
                     continue;
                 }
             };
@@ -122,11 +123,58 @@ impl Question for Lookup {
             seen.versions.push((node, version));
             let better =
                 version > seen.version() || (version == seen.version() && !seen.is_whole());
-            if better && tallies[item as usize].serves_reads(node) {
+            if better && tracker.serves_reads(node, item) {
                 seen.newest = held;
             }
         }
-        Ok(abstentions)
+        // Only the first vote counts, so this leaves the rejections as they are.
+        tracker.accept(node, items);
+    }
+}
+
+struct KeyRead<'a> {
+    coordinator: &'a Coordinator,
+    local: LocalReader<'a>,
+    lookup: Lookup,
+}
+
+impl Operation for KeyRead<'_> {
+    type Reply = Response;
+
+    fn spread(&self) -> Spread {
+        Spread::Fewest(if self.lookup.keys.len() <= FEW_KEYS { Cost::FewKeys } else { Cost::Bulk })
+    }
+
+    fn call(&mut self, round: &Round<Response>, node: NodeId, items: &[u32]) -> Call<Response> {
+        let request = self.lookup.request(&round.tracker, node, items);
+        let quorum = self.coordinator.quorum();
+        quorum.call_replica(node, Class::Quorum, round.map.epoch, request, round.deadline)
+    }
+
+    fn absorb(
+        &mut self,
+        round: &mut Round<Response>,
+        node: NodeId,
+        items: Indexes,
+        outcome: Result<Response>,
+    ) -> Result<()> {
+        self.lookup.absorb(&self.coordinator.0.clock, &mut round.tracker, node, &items, outcome);
+        Ok(())
+    }
+
+    /// The others then need to send only the values that are newer than this node's.
+    fn is_local_first(&self, _: &Round<Response>) -> bool {
+        true
+    }
+
+    fn answer_in_place(
+        &mut self,
+        round: &Round<Response>,
+        node: NodeId,
+        items: &[u32],
+    ) -> impl Future<Output = Result<Result<Response>>> + Send {
+        let request = self.lookup.request(&round.tracker, node, items);
+        self.local.read(round.map.epoch, request, round.deadline)
     }
 }
 
@@ -169,11 +217,11 @@ impl Coordinator {
         let (deadline, mut budget) = (deadline_of(options), ReplyBudget::default());
         let mut found = Vec::with_capacity(keys.len());
         for keys in keys.chunks(ROUND_KEYS) {
-            let mut round = self.settle(keyspace, keys, values, options, deadline).await?;
+            let mut round = self.read_round(keyspace, keys, values, options, deadline).await?;
             let unsettled: Vec<_> = (0..keys.len()).filter(|&n| round[n].is_none()).collect();
             if !unsettled.is_empty() {
                 let keys: Vec<_> = unsettled.iter().map(|&n| keys[n].clone()).collect();
-                let again = self.settle(keyspace, &keys, Values::Every, options, deadline);
+                let again = self.read_round(keyspace, &keys, Values::Every, options, deadline);
                 for (n, outcome) in unsettled.into_iter().zip(Box::pin(again).await?) {
                     round[n] = outcome;
                 }
@@ -194,8 +242,8 @@ impl Coordinator {
         Ok(found)
     }
 
-    /// One round. A key's outcome is `None` if it takes a value that came only as a digest.
-    async fn settle(
+    /// Reads `keys` once. A key's outcome is `None` if its newest value came only as a digest.
+    async fn read_round(
         &self,
         keyspace: Keyspace,
         keys: &[Bytes],
@@ -203,111 +251,46 @@ impl Coordinator {
         options: &Options,
         deadline: Instant,
     ) -> Result<Vec<Option<Option<Held>>>> {
-        let level = self.read_level(options);
+        let (quorum, level) = (self.quorum(), self.quorum().read_level(options));
         loop {
-            let map = self.0.membership.map();
-            let owners = |key: &[u8]| {
-                let owners = map.owners(record::partition(keyspace, key));
-                (owners.current, owners.next.unwrap_or_default())
-            };
-            let is_down = |node| self.is_down(&map, node);
-            let tally = |key: &Bytes| {
-                let (current, next) = owners(key);
-                self.read_tally(current, next, options).without(is_down)
-            };
-            let mut tallies: Tallies = keys.iter().map(tally).collect();
-            let unseen = |key: &Bytes| Sightings { key: key.clone(), ..Default::default() };
-            let (keys, clock) = (keys.iter().map(unseen).collect(), self.0.clock.clone());
-            let mut lookup = Lookup { keyspace, values, keys, clock };
-            let Some(late) = self.canvass(&map, &mut lookup, &mut tallies, deadline).await? else {
-                continue;
-            };
+            let reading = quorum.run(deadline, |map| {
+                let tracker = keys.iter().map(|key| quorum.read_votes(map, keyspace, key, level));
+                let unseen = |key: &Bytes| KeyVersions { key: key.clone(), ..Default::default() };
+                let lookup = Lookup { keyspace, values, keys: keys.iter().map(unseen).collect() };
+                let local = LocalReader::new(self);
+                (KeyRead { coordinator: self, local, lookup }, tracker.collect())
+            });
+            let (KeyRead { mut lookup, local, .. }, round) = reading.await?;
+            drop(local);
 
-            let (mut outcomes, mut repairs) = (Vec::with_capacity(tallies.len()), Vec::new());
+            let (mut outcomes, mut write_backs) = (Vec::with_capacity(keys.len()), Vec::new());
             for seen in &mut lookup.keys {
                 let mut settled = values == Values::None || seen.is_whole();
                 if seen.behind().next().is_some() {
-                    let (current, next) = owners(&seen.key);
-                    let mut holders = Tally::write_back(current, next, level);
-                    let holding = seen.versions.iter().filter(|(_, held)| *held >= seen.version());
-                    holding.for_each(|&(node, _)| holders.record(node, true));
-                    if holders.verdict() != Verdict::Reached {
+                    let holders = seen.versions.iter().filter(|(_, held)| *held >= seen.version());
+                    let holders = holders.map(|&(node, _)| node);
+                    let votes =
+                        quorum.write_back_votes(&round.map, keyspace, &seen.key, level, holders);
+                    if votes.verdict() != Verdict::Reached {
                         settled = seen.is_whole();
-                        repairs.extend(seen.record().map(|r| (r, holders.without(is_down))));
+                        write_backs.extend(seen.record().map(|record| (record, votes)));
                         seen.versions.clear();
                     }
                 }
                 outcomes.push(settled.then(|| seen.newest.clone()));
             }
-            if !repairs.is_empty() {
-                let write_back = Box::pin(self.repair(&map, keyspace, repairs, deadline));
-                if let Attempt::Stale = write_back.await? {
+            if !write_backs.is_empty() {
+                self.0.write_backs.increment(write_backs.len() as u64);
+                let writing = Box::pin(self.repair(&round.map, keyspace, write_backs, deadline));
+                if let Attempt::Stale = writing.await? {
                     continue;
                 }
             }
-            if !late.is_empty() || lookup.keys.iter().any(|seen| seen.behind().next().is_some()) {
-                self.repair_later(lookup, tallies, late);
+            let is_anyone_behind = lookup.keys.iter().any(|seen| seen.behind().next().is_some());
+            if is_anyone_behind || !round.calls.is_empty() {
+                self.repair_in_background(lookup, round);
             }
             return Ok(outcomes);
         }
-    }
-
-    /// Writes each record to the owners that its tally has yet to hear from, until it is reached.
-    async fn repair(
-        &self,
-        map: &ClusterMap,
-        keyspace: Keyspace,
-        repairs: Vec<((Bytes, Record), Tally)>,
-        deadline: Instant,
-    ) -> Result<Attempt> {
-        self.0.read_repairs.increment(repairs.len() as u64);
-        let (mut rest, mut tallies): (Vec<_>, Vec<_>) = repairs.into_iter().unzip();
-        while !rest.is_empty() {
-            let records: Vec<_> = rest.drain(..part_length(&rest)).collect();
-            let mut tallies: Vec<_> = tallies.drain(..records.len()).collect();
-            let (origin, durability) = (Origin::Repair, Durability::Synced);
-            let parcel = Parcel { origin, keyspace, records, durability };
-            let mut delivery = self.dispatch(map, parcel, &tallies, deadline);
-            match delivery.gather(map, &mut tallies, deadline).await {
-                Ok(Attempt::Acknowledged) => delivery.detach(),
-                Ok(Attempt::Stale) => return Ok(Attempt::Stale),
-                Err(cause) => {
-                    return Err(Error::unavailable(format!(
-                        "the replicas disagree, and the newest version could not be written to \
-                         enough of them; retry later ({cause})"
-                    )));
-                }
-            }
-        }
-        Ok(Attempt::Acknowledged)
-    }
-
-    /// Waits for the `late` replies, and then brings every replica that answered up to date.
-    fn repair_later(&self, mut lookup: Lookup, tallies: Tallies, mut late: Calls) {
-        let size = |seen: &Sightings| {
-            let value = seen.newest.as_ref().and_then(|held| held.value.as_ref());
-            size_of::<Sightings>() + seen.key.len() + value.map_or(0, Bytes::len)
-        };
-        let coordinator = self.clone();
-        self.follow(lookup.keys.iter().map(size).sum(), async move {
-            // A replica that never answers must not keep the others from being repaired.
-            let patience = Instant::now() + BACKGROUND_REPAIR_TIMEOUT;
-            while let Ok(Some((node, items, outcome))) =
-                tokio::time::timeout_at(patience, late.next()).await
-            {
-                _ = outcome.and_then(|response| lookup.absorb(node, &items, response, &tallies));
-            }
-            let map = coordinator.0.membership.map();
-            let repair = |seen: &Sightings| {
-                let owners = map.owners(record::partition(lookup.keyspace, &seen.key));
-                let behind: Vec<_> = seen.behind().filter(|&node| owners.contains(node)).collect();
-                let record = seen.record().filter(|_| !behind.is_empty())?;
-                Some((record, Tally::write(&behind, &[], Level::All)))
-            };
-            let repairs = lookup.keys.iter().filter_map(repair).collect();
-            let deadline = Instant::now() + BACKGROUND_REPAIR_TIMEOUT;
-            // What fails here is left to anti-entropy.
-            _ = Box::pin(coordinator.repair(&map, lookup.keyspace, repairs, deadline)).await;
-        });
     }
 }

@@ -1,27 +1,24 @@
 //! Scans, merged from one bounded page of each replica asked.
 //!
-//! The merge goes only as far as the page that ends first, since beyond it some replica has not
-//! spoken. A key on which the replicas disagree is read again by itself, which repairs it.
+//! The merge goes only as far as the page that ends first, since that replica may hold more keys
+//! beyond it. A key on which the replicas disagree is read again by itself, which repairs it.
 
 use std::cmp::Ordering;
-use std::collections::BTreeMap;
 use std::iter::Peekable;
-use std::sync::Arc;
 
 use bytes::Bytes;
 use clewdb_protocol::partition::{PartitionId, PartitionSet};
-use clewdb_protocol::peer::NodeId;
+use clewdb_protocol::peer::{Class, NodeId};
 use clewdb_protocol::request::{Options, PAGE_BYTES, PAGE_ITEMS};
 use clewdb_protocol::version::UnixMillis;
 use clewdb_protocol::{Error, Range, Result};
 use tokio::time::Instant;
 
-use super::canvass::Question;
-use super::pace::Weight;
-use super::{Coordinator, Tally, deadline_of, unexpected_reply};
-use crate::cluster::clock::Clock;
-use crate::cluster::replica::{Held, Listing, Request, Response, Scan};
-use crate::cluster::ring::{ClusterMap, Epoch};
+use super::Coordinator;
+use super::memory::LocalReader;
+use crate::cluster::quorum::{Call, Cost, Cover, Operation, Round, Spread, Tracker};
+use crate::cluster::quorum::{deadline_of, unexpected_reply};
+use crate::cluster::replica::{Held, Indexes, Listing, Request, Response, Scan};
 use crate::search::record;
 use crate::storage::{Keyspace, Record};
 
@@ -34,30 +31,12 @@ pub struct RecordPage {
     pub resume: Option<Bytes>,
 }
 
-/// The partitions of one ring epoch, grouped by their owners so that each group needs one tally.
-#[derive(Default)]
-pub(super) struct Groups {
-    ring_epoch: Epoch,
-    groups: Vec<([Vec<NodeId>; 2], PartitionSet)>,
-}
-
-impl Groups {
-    fn of(map: &ClusterMap) -> Self {
-        let mut groups = BTreeMap::<_, PartitionSet>::new();
-        for partition in PartitionId::all() {
-            let owners = map.owners(partition);
-            let mut owners = [owners.current, owners.next.unwrap_or_default()].map(<[_]>::to_vec);
-            owners.iter_mut().for_each(|nodes| nodes.sort_unstable());
-            groups.entry(owners).or_default().insert(partition);
-        }
-        Self { ring_epoch: map.ring_epoch, groups: groups.into_iter().collect() }
-    }
-}
-
-struct Survey<'a> {
+/// Collects one page from each replica that is asked.
+struct RangeRead<'a> {
+    coordinator: &'a Coordinator,
+    local: LocalReader<'a>,
     scan: &'a Scan,
-    groups: &'a Groups,
-    clock: &'a Clock,
+    cover: Cover,
     /// Set once a page has brought the values of every partition.
     has_values: bool,
     pages: Vec<ReplicaPage>,
@@ -69,49 +48,67 @@ struct ReplicaPage {
     resume: Option<Bytes>,
 }
 
-impl Survey<'_> {
-    fn partitions(&self, items: &[u32]) -> PartitionSet {
-        let sets = items.iter().map(|&item| &self.groups.groups[item as usize].1);
-        sets.fold(PartitionSet::EMPTY, |all, set| all.union(set))
+impl RangeRead<'_> {
+    fn request(&self, tracker: &Tracker, node: NodeId, items: &[u32]) -> Request {
+        let partitions = self.cover.partitions(items.iter().copied());
+        let partitions = Some(partitions).filter(|set| !set.is_all()).map(Box::new);
+        let serves = items.iter().all(|&item| tracker.serves_reads(node, item));
+        Request::Scan(Scan { partitions, values: serves && !self.has_values, ..self.scan.clone() })
     }
 }
 
-impl Question for Survey<'_> {
-    fn weight(&self) -> Weight {
-        Weight::Bulk
+impl Operation for RangeRead<'_> {
+    type Reply = Response;
+
+    fn spread(&self) -> Spread {
+        Spread::Fewest(Cost::Bulk)
     }
 
-    fn request(&mut self, node: NodeId, items: &[u32], tallies: &[Tally]) -> Request {
-        let partitions = Some(self.partitions(items)).filter(|set| !set.is_all()).map(Box::new);
-        let serves = items.iter().all(|&item| tallies[item as usize].serves_reads(node));
-        Request::Scan(Scan { partitions, values: serves && !self.has_values, ..self.scan.clone() })
+    fn call(&mut self, round: &Round<Response>, node: NodeId, items: &[u32]) -> Call<Response> {
+        let (quorum, request) =
+            (self.coordinator.quorum(), self.request(&round.tracker, node, items));
+        quorum.call_replica(node, Class::Quorum, round.map.epoch, request, round.deadline)
     }
 
     fn absorb(
         &mut self,
-        _: NodeId,
-        items: &[u32],
-        response: Response,
-        _: &[Tally],
-    ) -> Result<Vec<(u32, Error)>> {
-        let Response::Listed(Listing { records, resume }) = response else {
-            return Err(unexpected_reply());
+        round: &mut Round<Response>,
+        node: NodeId,
+        items: Indexes,
+        outcome: Result<Response>,
+    ) -> Result<()> {
+        let Ok(Response::Listed(Listing { records, resume })) = outcome else {
+            round.tracker.reject(node, &items, outcome.err().unwrap_or_else(unexpected_reply));
+            return Ok(());
         };
-        let partitions = self.partitions(items);
+        round.tracker.accept(node, &items);
+        let partitions = self.cover.partitions(items);
         self.has_values |= partitions.is_all() && records.iter().all(|(_, held)| held.is_whole());
-        self.pages.push(ReplicaPage {
-            partitions,
-            records: records.into_iter().peekable(),
-            resume,
-        });
-        Ok(Vec::new())
+        let records = records.into_iter().peekable();
+        self.pages.push(ReplicaPage { partitions, records, resume });
+        Ok(())
+    }
+
+    /// If this node has every partition, the others then need to send no values.
+    fn is_local_first(&self, _: &Round<Response>) -> bool {
+        true
+    }
+
+    fn answer_in_place(
+        &mut self,
+        round: &Round<Response>,
+        node: NodeId,
+        items: &[u32],
+    ) -> impl Future<Output = Result<Result<Response>>> + Send {
+        let request = self.request(&round.tracker, node, items);
+        self.local.read(round.map.epoch, request, round.deadline)
     }
 }
 
 /// The keys of a page, each with its record unless that has to be read again.
 type Merged = Vec<(Bytes, Option<Record>)>;
 
-impl Survey<'_> {
+impl RangeRead<'_> {
     fn merge(mut self, now: Option<UnixMillis>) -> (Merged, Option<Bytes>) {
         let Scan { keyspace, reverse, limit, .. } = *self.scan;
         let order = |a: &Bytes, b: &Bytes| if reverse { b.cmp(a) } else { a.cmp(b) };
@@ -153,7 +150,8 @@ impl Survey<'_> {
                 (Some((_, held)), _) => agreed = Some(held),
             }
         }
-        agreed.filter(|held| !disputed && self.clock.observe(held.header.version).is_ok())
+        let clock = &self.coordinator.0.clock;
+        agreed.filter(|held| !disputed && clock.observe(held.header.version).is_ok())
     }
 }
 
@@ -169,20 +167,16 @@ impl Coordinator {
     ) -> Result<RecordPage> {
         let (deadline, limit) = (deadline_of(options), page_limit(limit)?);
         let scan = Scan { keyspace, range, reverse, limit, partitions: None, values: true };
-        let (merged, resume) = loop {
-            let map = self.0.membership.map();
-            let groups = self.groups(&map);
-            let tally = |([current, next], _): &([Vec<NodeId>; 2], _)| {
-                self.read_tally(current, next, options).without(|node| self.is_down(&map, node))
-            };
-            let mut tallies: Vec<_> = groups.groups.iter().map(tally).collect();
-            let (clock, pages) = (&self.0.clock, Vec::new());
-            let mut survey =
-                Survey { scan: &scan, groups: &groups, clock, has_values: false, pages };
-            if self.canvass(&map, &mut survey, &mut tallies, deadline).await?.is_some() {
-                break survey.merge(clock.expiry_time());
-            }
-        };
+        let (quorum, level) = (self.quorum(), self.quorum().read_level(options));
+        let reading = quorum.run(deadline, |map| {
+            let (cover, tracker) = quorum.cover(map, &PartitionSet::ALL, level);
+            let (coordinator, local, pages) = (self, LocalReader::new(self), Vec::new());
+            (
+                RangeRead { coordinator, local, scan: &scan, cover, has_values: false, pages },
+                tracker,
+            )
+        });
+        let (merged, resume) = reading.await?.0.merge(self.0.clock.expiry_time());
 
         let disputed = merged.iter().filter(|(_, record)| record.is_none());
         let disputed = disputed.map(|(key, _)| key.clone()).collect();
@@ -194,15 +188,6 @@ impl Coordinator {
             record.value.is_some().then_some((key, record))
         };
         Ok(RecordPage { records: merged.into_iter().filter_map(live).collect(), resume })
-    }
-
-    fn groups(&self, map: &ClusterMap) -> Arc<Groups> {
-        let mut groups = self.0.groups.load_full();
-        if groups.ring_epoch != map.ring_epoch {
-            groups = Arc::new(Groups::of(map));
-            self.0.groups.store(Arc::clone(&groups));
-        }
-        groups
     }
 }
 

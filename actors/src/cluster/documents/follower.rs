@@ -11,8 +11,9 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use crate::cluster::Cluster;
+use crate::cluster::membership::Membership;
 use crate::cluster::replica::Replica;
-use crate::cluster::ring::{ClusterMap, Epoch, Membership};
+use crate::cluster::ring::{ClusterMap, Epoch};
 use crate::search::{CollectionId, Search};
 use crate::supervision::{Capacity, Context, Handle, Worker};
 

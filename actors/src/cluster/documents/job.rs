@@ -9,6 +9,7 @@ use clewdb_protocol::{DocId, Document, ErrorKind, Filter, Result, limits};
 use tokio::time::Instant;
 
 use super::Documents;
+use crate::cluster::quorum::Level;
 use crate::cluster::ring::Collection;
 use crate::search::filter;
 use crate::search::record::{self, DocumentRef};
@@ -56,9 +57,13 @@ impl<'a> Job<'a> {
         Options { timeout: self.deadline.saturating_duration_since(Instant::now()), ..self.options }
     }
 
+    pub(super) fn read_level(&self) -> Level {
+        self.node.coordinator.quorum().read_level(&self.options)
+    }
+
     /// How many replicas of each partition a read must hear from.
     pub(super) fn read_quorum(&self) -> usize {
-        self.node.coordinator.read_quorum(&self.options)
+        self.read_level().of(self.node.membership.map().ring().copies())
     }
 
     pub(super) fn key(&self, id: &DocId) -> Bytes {

@@ -12,7 +12,7 @@ use clewdb_protocol::{DocId, Document, Filter, Result};
 use futures_util::future::join_all;
 
 use super::job::Job;
-use super::shard::{Answer, Question};
+use super::shard::{Answer, Inquiry, Question};
 use crate::cluster::ring::ClusterMap;
 
 /// How long a node has to tell its backlog before it counts as unreachable.
@@ -20,7 +20,7 @@ const BACKLOG_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Ids in order that some replica reports as matching.
 pub(super) struct Listing {
-    /// Each with whether all the replicas that were asked reported the same version of it.
+    /// Each with whether a quorum reported it, and all at the same version.
     pub(super) ids: Vec<(DocId, bool)>,
     /// Where the next listing starts, unless this is the last.
     pub(super) next: Option<DocId>,
@@ -104,18 +104,18 @@ impl Job<'_> {
 
         let mut first_reports = BTreeMap::<PartitionId, _>::new();
         let mut disputed = PartitionSet::EMPTY;
-        let question = Question::Tally(filter.clone());
+        let question = Question::CountByPartition(filter.clone());
         for (partitions, answer) in self.scatter_to_quorum(&PartitionSet::ALL, question).await?.1 {
-            let Answer::Tallies(tallies) = answer else { return Err(answer.unexpected()) };
+            let Answer::PartitionCounts(counts) = answer else { return Err(answer.unexpected()) };
             for partition in partitions.iter() {
-                let tally = tallies.get(&partition).copied().unwrap_or_default();
-                if *first_reports.entry(partition).or_insert(tally) != tally {
+                let report = counts.get(&partition).copied().unwrap_or_default();
+                if *first_reports.entry(partition).or_insert(report) != report {
                     disputed.insert(partition);
                 }
             }
         }
         let agreed = first_reports.iter().filter(|(partition, _)| !disputed.contains(**partition));
-        let agreed: u64 = agreed.map(|(_, tally)| tally.count).sum();
+        let agreed: u64 = agreed.map(|(_, report)| report.count).sum();
         Ok(agreed + self.count_one_by_one(&disputed, filter.as_ref()).await?)
     }
 
@@ -147,8 +147,10 @@ impl Job<'_> {
         let question = Arc::new(Question::Backlog);
         let alive = |node: &_| self.node.membership.liveness(*node) == Liveness::Alive;
         let asked = map.in_state(RingState::Active).filter(alive).map(|node| {
-            let answer = self.ask(map, node, PartitionSet::EMPTY, Arc::clone(&question));
-            tokio::time::timeout(BACKLOG_TIMEOUT, answer)
+            let (partitions, question) = (PartitionSet::EMPTY, Arc::clone(&question));
+            let inquiry =
+                Inquiry { epoch: map.epoch, collection: self.collection.id, partitions, question };
+            tokio::time::timeout(BACKLOG_TIMEOUT, self.node.call(node, inquiry, self.deadline))
         });
         let answers = join_all(asked.collect::<Vec<_>>()).await;
         answers.into_iter().flatten().flatten().flat_map(|answer| number(&answer)).sum()

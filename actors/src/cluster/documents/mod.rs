@@ -4,7 +4,6 @@
 //! What needs an index is scattered to enough nodes to cover every partition, and whatever those
 //! nodes do not report alike is settled by reading the record at the request's consistency.
 
-mod cover;
 mod edit;
 mod follower;
 mod fusion;
@@ -20,7 +19,6 @@ use std::sync::Arc;
 
 use clewdb_protocol::request::{CollectionRequest, Options, Response};
 use clewdb_protocol::{CollectionInfo, Error, Result};
-use cover::Groups;
 use edit::Locks;
 pub use fusion::fuse;
 use job::Job;
@@ -29,17 +27,17 @@ use tokio::time::{Instant, timeout_at};
 
 use super::Cluster;
 use super::coordinator::Coordinator;
-use super::ring::{ClusterMap, Collection, MapChange, Membership};
+use super::membership::Membership;
+use super::ring::{ClusterMap, Collection, MapChange};
 use crate::search::Search;
 
 /// Performs the requests on collections. Any node can, whatever it owns.
 pub struct Documents {
     membership: Membership,
     coordinator: Coordinator,
-    network: Arc<dyn clewdb_protocol::peer::Network>,
     shard: Arc<Shard>,
-    groups: arc_swap::ArcSwapOption<Groups>,
     locks: Locks,
+    search_retries: metrics::Counter,
 }
 
 impl Documents {
@@ -54,10 +52,9 @@ impl Documents {
         Ok(Self {
             membership: cluster.membership().clone(),
             coordinator: cluster.coordinator().clone(),
-            network: Arc::clone(cluster.network()),
             shard,
-            groups: arc_swap::ArcSwapOption::empty(),
             locks: Locks::new(),
+            search_retries: metrics::counter!("clewdb_search_retries_total"),
         })
     }
 

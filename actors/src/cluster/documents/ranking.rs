@@ -1,8 +1,8 @@
 //! One ranking over the whole ring.
 //!
 //! A replica that holds a delete or a newer version says nothing of the old one, so a candidate
-//! counts as current only if every replica that was asked reports that version. The others are read
-//! at the request's consistency, then filtered and scored again. If that leaves too few that
+//! counts as current only if a quorum of its replicas reports that version. The others are read at
+//! the request's consistency, then filtered and scored again. If that leaves too few that
 //! outrank all that the replicas have not shown, the replicas are asked for more.
 
 use clewdb_protocol::partition::PartitionSet;
@@ -10,6 +10,7 @@ use clewdb_protocol::{DocId, Error, Query, Result, Target, limits};
 
 use super::job::{Job, Stored};
 use super::shard::{Answer, Question};
+use crate::cluster::quorum::Level;
 use crate::search::{Candidate, TextStats};
 
 /// How often the replicas are asked, each time for [`WIDENING`] times as many.
@@ -24,14 +25,15 @@ pub(super) struct Measure<'a> {
     stats: Option<TextStats>,
 }
 
-struct Entrant {
+struct Merged {
     candidate: Candidate,
+    /// Whether a quorum is known to hold this version.
     current: bool,
 }
 
 impl Job<'_> {
     pub(super) async fn measure<'a>(&self, target: &'a Target) -> Result<Measure<'a>> {
-        if self.node.membership.is_lone() {
+        if self.node.coordinator.is_lone() {
             return Ok(Measure { target, stats: None });
         }
         self.measure_across_ring(target).await
@@ -44,7 +46,8 @@ impl Job<'_> {
         let question = Question::TextStats { index: index.clone(), text: text.clone() };
         let mut stats = TextStats::default();
         // One copy of each partition, so that each document counts once.
-        for (_, answer) in Box::pin(self.scatter(&PartitionSet::ALL, 1, question.into())).await? {
+        let asking = self.scatter(&PartitionSet::ALL, Level::Count(1), question.into());
+        for (_, answer) in Box::pin(asking).await?.1 {
             let Answer::TextStats(part) = answer else { return Err(answer.unexpected()) };
             stats.merge(&part);
         }
@@ -72,7 +75,10 @@ impl Job<'_> {
         batched: bool,
     ) -> Result<Vec<Candidate>> {
         let (mut k, mut remeasured) = (depth, None);
-        for _ in 0..ROUNDS {
+        for round in 0..ROUNDS {
+            if round > 0 {
+                self.node.search_retries.increment(1);
+            }
             let measure = remeasured.as_ref().unwrap_or(measure);
             let (target, stats) = (measure.target.clone(), measure.stats.clone());
             let (filter, ef, exact) = (query.filter.clone(), query.ef, query.exact);
@@ -95,15 +101,11 @@ impl Job<'_> {
             // Whatever the replicas have not shown ranks after this.
             let horizon =
                 lists.iter().filter_map(|list| list.get(k - 1)).min_by(|a, b| a.order(b)).cloned();
-            let mut entrants = merge(lists, copies);
-            Box::pin(self.settle(&mut entrants, measure, query, depth)).await?;
-            let last = entrants.get(depth - 1).map(|entrant| &entrant.candidate);
+            let mut ranked = merge(lists, copies);
+            Box::pin(self.settle(&mut ranked, measure, query, depth)).await?;
+            let last = ranked.get(depth - 1).map(|merged| &merged.candidate);
             if horizon.is_none_or(|horizon| last.is_some_and(|last| last.order(&horizon).is_le())) {
-                return Ok(entrants
-                    .into_iter()
-                    .take(depth)
-                    .map(|entrant| entrant.candidate)
-                    .collect());
+                return Ok(ranked.into_iter().take(depth).map(|merged| merged.candidate).collect());
             }
             k = (k * WIDENING).min(WIDEST);
         }
@@ -113,25 +115,24 @@ impl Job<'_> {
         ))
     }
 
-    /// Sorts the entrants, reading and rescoring until the first `depth` are all current.
+    /// Sorts the candidates, reading and rescoring until the first `depth` are all current.
     async fn settle(
         &self,
-        entrants: &mut Vec<Entrant>,
+        ranked: &mut Vec<Merged>,
         measure: &Measure<'_>,
         query: &Query,
         depth: usize,
     ) -> Result<()> {
         let mut window = depth;
         loop {
-            entrants.sort_by(|a, b| a.candidate.order(&b.candidate));
-            if entrants.iter().take(depth).all(|entrant| entrant.current) {
+            ranked.sort_by(|a, b| a.candidate.order(&b.candidate));
+            if ranked.iter().take(depth).all(|merged| merged.current) {
                 return Ok(());
             }
-            let in_window = ..window.min(entrants.len());
-            let doubted: Vec<_> =
-                entrants.extract_if(in_window, |entrant| !entrant.current).collect();
+            let in_window = ..window.min(ranked.len());
+            let doubted: Vec<_> = ranked.extract_if(in_window, |merged| !merged.current).collect();
             let mut doubted =
-                doubted.into_iter().map(|entrant| entrant.candidate).collect::<Vec<_>>();
+                doubted.into_iter().map(|merged| merged.candidate).collect::<Vec<_>>();
             while !doubted.is_empty() {
                 let read = self.read_some(doubted.iter().map(id_of)).await?;
                 for (mut candidate, stored) in doubted.drain(..read.len()).zip(read) {
@@ -142,7 +143,7 @@ impl Job<'_> {
                         let Some(score) = score else { continue };
                         (candidate.version, candidate.score) = (stored.version, score);
                     }
-                    entrants.push(Entrant { candidate, current: true });
+                    ranked.push(Merged { candidate, current: true });
                 }
             }
             window = window.saturating_mul(2);
@@ -155,12 +156,12 @@ fn id_of(candidate: &Candidate) -> &DocId {
 }
 
 /// Each document once, at the highest version that any replica reported.
-fn merge(lists: Vec<Vec<Candidate>>, copies: usize) -> Vec<Entrant> {
+fn merge(lists: Vec<Vec<Candidate>>, copies: usize) -> Vec<Merged> {
     let mut all: Vec<_> = lists.into_iter().flatten().collect();
     all.sort_by(|a, b| a.id.cmp(&b.id).then(b.version.cmp(&a.version)));
-    let entrant = |reports: &[Candidate]| Entrant {
+    let merged = |reports: &[Candidate]| Merged {
         current: reports.get(copies - 1).is_some_and(|last| last.version == reports[0].version),
         candidate: reports[0].clone(),
     };
-    all.chunk_by(|a, b| a.id == b.id).map(entrant).collect()
+    all.chunk_by(|a, b| a.id == b.id).map(merged).collect()
 }

@@ -24,8 +24,8 @@ const LIGHT_WORK: usize = 256;
 /// The same for the documents of a text index times the bytes of a query, which bounds the postings
 /// that it reads.
 const LIGHT_TEXT_WORK: u64 = 1 << 25;
-/// How many ids a tally holds in memory at a time.
-const TALLY_PAGE: usize = 1 << 18;
+/// How many ids a count by partition holds in memory at a time.
+const COUNT_PAGE: usize = 1 << 18;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Inquiry {
@@ -54,7 +54,7 @@ pub(super) enum Question {
         batched: bool,
     },
     Count(#[serde(with = "codec::json")] Option<Filter>),
-    Tally(#[serde(with = "codec::json")] Option<Filter>),
+    CountByPartition(#[serde(with = "codec::json")] Option<Filter>),
     Matching {
         #[serde(with = "codec::json")]
         filter: Option<Filter>,
@@ -75,7 +75,7 @@ pub(super) enum Answer {
     Ranked(Vec<Candidate>),
     Number(u64),
     /// Partitions with no match are left out.
-    Tallies(BTreeMap<PartitionId, Tally>),
+    PartitionCounts(BTreeMap<PartitionId, PartitionCount>),
     Matching(Vec<(DocId, Version)>),
 }
 
@@ -85,9 +85,9 @@ impl Answer {
     }
 }
 
-/// The matches in one partition. Replicas with equal tallies hold the same versions of them.
+/// The matches in one partition. Replicas that report the same hold the same versions of them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Tally {
+pub(super) struct PartitionCount {
     pub(super) count: u64,
     digest: u64,
 }
@@ -174,10 +174,10 @@ impl Shard {
         let local = self.collection(collection)?;
         let answer = if question.is_light(&local) {
             tokio::task::coop::consume_budget().await;
-            question.put_to(&local, &partitions)?
+            question.evaluate(&local, &partitions)?
         } else {
             let partitions = partitions.clone();
-            self.off_thread(deadline, move || question.put_to(&local, &partitions)).await?
+            self.off_thread(deadline, move || question.evaluate(&local, &partitions)).await?
         };
         // Had the ring changed meanwhile, part of the data might have been erased under the search.
         self.replica.check_read(epoch, &partitions, from, deadline).await?;
@@ -233,7 +233,7 @@ impl Question {
         }
     }
 
-    fn put_to(&self, local: &LocalCollection, partitions: &PartitionSet) -> Result<Answer> {
+    fn evaluate(&self, local: &LocalCollection, partitions: &PartitionSet) -> Result<Answer> {
         Ok(match self {
             Self::TextStats { index, text } => {
                 Answer::TextStats(local.text_stats(index, text, partitions)?)
@@ -251,7 +251,9 @@ impl Question {
                 })?)
             }
             Self::Count(filter) => Answer::Number(local.count(filter.as_ref(), partitions)?),
-            Self::Tally(filter) => Answer::Tallies(tally(local, filter.as_ref(), partitions)?),
+            Self::CountByPartition(filter) => {
+                Answer::PartitionCounts(count_by_partition(local, filter.as_ref(), partitions)?)
+            }
             Self::Matching { filter, from, limit } => Answer::Matching(local.matching(
                 filter.as_ref(),
                 partitions,
@@ -263,26 +265,26 @@ impl Question {
     }
 }
 
-fn tally(
+fn count_by_partition(
     local: &LocalCollection,
     filter: Option<&Filter>,
     partitions: &PartitionSet,
-) -> Result<BTreeMap<PartitionId, Tally>> {
-    let (mut tallies, mut from) = (BTreeMap::<_, Tally>::new(), None);
+) -> Result<BTreeMap<PartitionId, PartitionCount>> {
+    let (mut counts, mut from) = (BTreeMap::<_, PartitionCount>::new(), None);
     loop {
-        let mut page = local.matching(filter, partitions, from.as_ref(), TALLY_PAGE + 1)?;
-        from = page.get(TALLY_PAGE).map(|(id, _)| id.clone());
-        page.truncate(TALLY_PAGE);
+        let mut page = local.matching(filter, partitions, from.as_ref(), COUNT_PAGE + 1)?;
+        from = page.get(COUNT_PAGE).map(|(id, _)| id.clone());
+        page.truncate(COUNT_PAGE);
         for (id, Version { base, patch }) in page {
             let mut bytes = id.to_bytes();
-            let tally = tallies.entry(PartitionId::of(&bytes)).or_default();
+            let matches = counts.entry(PartitionId::of(&bytes)).or_default();
             let version = [base.time.0, base.writer.0, patch.time.0, patch.writer.0];
             bytes.extend(version.into_iter().flat_map(u64::to_le_bytes));
-            tally.count += 1;
-            tally.digest ^= xxhash_rust::xxh3::xxh3_64(&bytes);
+            matches.count += 1;
+            matches.digest ^= xxhash_rust::xxh3::xxh3_64(&bytes);
         }
         if from.is_none() {
-            return Ok(tallies);
+            return Ok(counts);
         }
     }
 }

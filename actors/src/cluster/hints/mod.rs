@@ -3,8 +3,8 @@
 //! A hint never counts toward a quorum, so losing one loses no acknowledged write: it only leaves
 //! more for anti-entropy to do. That is why nothing ever waits for this module.
 
+mod backlog;
 pub(super) mod layout;
-mod ledger;
 mod replay;
 mod store;
 
@@ -19,8 +19,8 @@ use parking_lot::Mutex;
 
 use crate::storage::{Keyspace, Record};
 use crate::supervision::{Capacity, Handle, Supervisor};
-pub use ledger::Amount;
-pub(super) use replay::Courier;
+pub use backlog::Amount;
+pub(super) use replay::Replayer;
 use store::{HintStore, Message};
 
 /// What may wait for the actor, and also what it may hold that is not yet on disk.
@@ -76,9 +76,9 @@ impl Hints {
     }
 
     /// Adds the `hint-store` actor.
-    pub(super) async fn start(&self, branch: &Supervisor, courier: Courier) -> Result<()> {
+    pub(super) async fn start(&self, branch: &Supervisor, replayer: Replayer) -> Result<()> {
         let hints = self.clone();
-        let recover = move |context| HintStore::recover(hints.clone(), courier.clone(), context);
+        let recover = move |context| HintStore::recover(hints.clone(), replayer.clone(), context);
         branch.add("hint-store", &self.handle, recover).await
     }
 

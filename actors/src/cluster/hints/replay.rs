@@ -6,24 +6,25 @@ use bytes::Bytes;
 use clewdb_protocol::admin::Liveness;
 use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::request::{PAGE_BYTES, PAGE_ITEMS};
-use clewdb_protocol::{Durability, ErrorKind, Range, Result};
+use clewdb_protocol::{Durability, Error, ErrorKind, Range, Result};
 use tokio::time::Instant;
 
 use super::Amount;
 use super::layout::{self, HintNo};
-use crate::cluster::coordinator::Coordinator;
-use crate::cluster::ring::Membership;
+use crate::cluster::membership::Membership;
+use crate::cluster::quorum::{Attempt, Level, Quorum, Votes, WriteBatch};
+use crate::cluster::replica::Origin;
 use crate::search::record;
 use crate::storage::{Condition, Keyspace, Record, Storage, Write};
 
 const PAGE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// What it takes to carry hints to their replicas.
+/// Reads stored hints and sends them to their replicas.
 #[derive(Clone)]
-pub struct Courier {
+pub struct Replayer {
     pub storage: Storage,
     pub membership: Membership,
-    pub coordinator: Coordinator,
+    pub(in crate::cluster) quorum: Quorum,
 }
 
 #[derive(Default)]
@@ -33,7 +34,7 @@ struct Page {
     amount: Amount,
 }
 
-impl Courier {
+impl Replayer {
     /// Whether `target` is back, or is gone for good so that others get its hints.
     pub(super) fn can_deliver(&self, target: NodeId) -> bool {
         target == self.membership.id()
@@ -41,12 +42,13 @@ impl Courier {
             || self.membership.liveness(target) == Liveness::Alive
     }
 
-    /// Hands over the hints for `target` that are numbered below `end`.
+    /// Hands over the hints for `target` that are numbered below `end`. It tells `progress` the
+    /// size of each page, and how many of its hints had to be given up.
     pub(super) async fn replay(
         &self,
         target: NodeId,
         end: HintNo,
-        progress: impl Fn(Amount),
+        progress: impl Fn(Amount, u64),
     ) -> Result<()> {
         let mut range = layout::range(target, end);
         loop {
@@ -54,10 +56,10 @@ impl Courier {
             let Some(last) = erasures.last() else { return Ok(()) };
             range = range.after(&last.key);
             let deadline = Instant::now() + PAGE_TIMEOUT;
-            self.deliver(target, hints, deadline).await?;
+            let delivered = self.deliver(target, hints, deadline).await?;
             // An erasure lost in a power cut only makes for a second, harmless replay.
             self.storage.write(erasures, Condition::Always, Durability::Buffered, deadline).await?;
-            progress(amount);
+            progress(amount, amount.hints - delivered);
         }
     }
 
@@ -81,16 +83,18 @@ impl Courier {
         Ok(page)
     }
 
+    /// Returns how many of `hints` were delivered. The rest never can be.
     async fn deliver(
         &self,
         target: NodeId,
         mut hints: Vec<(Keyspace, (Bytes, Record))>,
         deadline: Instant,
-    ) -> Result<()> {
+    ) -> Result<u64> {
         let (map, clock) = (self.membership.map(), self.membership.clock());
         // A version from a runaway clock would be refused for good, and block the hints behind it.
         clock.check()?;
         hints.retain(|(_, (_, record))| clock.observe(record.version).is_ok());
+        let deliverable = hints.len() as u64;
 
         for keyspace in [Keyspace::Keys, Keyspace::Documents] {
             let records = hints.extract_if(.., |(of, _)| *of == keyspace).map(|(_, hint)| hint);
@@ -98,9 +102,17 @@ impl Courier {
                 !map.is_lost(target)
                     && map.owners(record::partition(keyspace, key)).contains(target)
             });
-            self.coordinator.replay_hints(&map, target, keyspace, owned, deadline).await?;
-            self.coordinator.redirect_hints(keyspace, moved, deadline).await?;
+            let (origin, durability) = (Origin::Hint, Durability::Synced);
+            let batch = |records| WriteBatch { origin, keyspace, records, durability };
+            let tracker = owned.iter().map(|_| Votes::write(&[target], &[], Level::All)).collect();
+            if let Attempt::Stale =
+                self.quorum.write_to(&map, batch(owned), tracker, deadline).await?
+            {
+                return Err(Error::unavailable("the ring has changed"));
+            }
+            // The target no longer owns these, so they go to a majority of their present owners.
+            self.quorum.write(batch(moved), Level::Majority, None, deadline).await?;
         }
-        Ok(())
+        Ok(deliverable)
     }
 }

@@ -9,9 +9,9 @@ use clewdb_protocol::{Durability, Error, ErrorKind, Range, Result, blocking};
 use metrics::{Counter, Gauge, counter, gauge};
 use tokio::time::Instant;
 
+use super::backlog::Backlogs;
 use super::layout::{self, HintNo};
-use super::ledger::Ledger;
-use super::{Amount, CAPACITY, Courier, Hints};
+use super::{Amount, CAPACITY, Hints, Replayer};
 use crate::storage::{Condition, Keyspace, Record, Snapshot, Write};
 use crate::supervision::{Context, Generation, Worker};
 
@@ -28,7 +28,8 @@ pub(super) enum Message {
     /// The batch that was being written, which ends before this number, is done with.
     Stored(HintNo, Result<()>),
     Tick,
-    HandedOver(NodeId, Amount),
+    /// A page of hints has been erased. This many of them could not be delivered.
+    HandedOver(NodeId, Amount, u64),
     ReplayEnded(NodeId, Result<()>),
 }
 
@@ -39,8 +40,8 @@ pub(super) enum Message {
 /// the stored hints; one that is then replayed a second time changes nothing.
 pub(super) struct HintStore {
     hints: Hints,
-    courier: Courier,
-    ledger: Ledger,
+    replayer: Replayer,
+    backlogs: Backlogs,
     next: HintNo,
     /// No hint below this number is still on its way to disk.
     stored_below: HintNo,
@@ -56,21 +57,21 @@ pub(super) struct HintStore {
 impl HintStore {
     pub(super) async fn recover(
         hints: Hints,
-        courier: Courier,
+        replayer: Replayer,
         context: Context<Message>,
     ) -> Result<Self> {
         if context.generation() > Generation(1) {
             // Goes in behind a batch of the last incarnation, which the count must include.
-            _ = courier.storage.sync(Instant::now() + GRACE).await;
+            _ = replayer.storage.sync(Instant::now() + GRACE).await;
         }
-        let snapshot = courier.storage.snapshot();
+        let snapshot = replayer.storage.snapshot();
         let counted = blocking::spawn(move || count(&snapshot)).await;
-        let (ledger, next) = counted.map_err(|cause| Error::unavailable(cause.to_string()))??;
+        let (backlogs, next) = counted.map_err(|cause| Error::unavailable(cause.to_string()))??;
         context.every(hints.config.replay_interval, || Message::Tick);
         let store = Self {
             hints,
-            courier,
-            ledger,
+            replayer,
+            backlogs,
             next,
             stored_below: next,
             buffer: Vec::new(),
@@ -86,15 +87,15 @@ impl HintStore {
 
     fn keep(&mut self, target: NodeId, keyspace: Keyspace, records: &[(Bytes, Record)]) {
         let unstored = self.buffered.values().chain(self.storing.values()).copied().sum::<Amount>();
-        let on_disk = self.hints.config.max_bytes.saturating_sub(self.ledger.total().bytes);
-        let mut room = on_disk.min(CAPACITY.bytes.into()).saturating_sub(unstored.bytes);
+        let on_disk = self.hints.config.max_bytes.saturating_sub(self.backlogs.total().bytes);
+        let mut free = on_disk.min(CAPACITY.bytes.into()).saturating_sub(unstored.bytes);
         for hint in records {
             let amount = Amount::one(layout::size(hint));
-            let Some(left) = room.checked_sub(amount.bytes) else {
+            let Some(left) = free.checked_sub(amount.bytes) else {
                 self.hints.dropped.increment(1);
                 continue;
             };
-            room = left;
+            free = left;
             let (key, value) = (layout::key(target, self.next), layout::encode(keyspace, hint));
             self.buffer.push(Write::local(Keyspace::Hints, key, value));
             self.next.0 += 1;
@@ -104,7 +105,7 @@ impl HintStore {
     }
 
     fn write_buffer(&mut self, timeout: Duration) -> impl Future<Output = Result<()>> + use<> {
-        let (storage, batch) = (self.courier.storage.clone(), std::mem::take(&mut self.buffer));
+        let (storage, batch) = (self.replayer.storage.clone(), std::mem::take(&mut self.buffer));
         let deadline = Instant::now() + timeout;
         async move {
             storage.write(batch, Condition::Always, Durability::Synced, deadline).await.map(drop)
@@ -112,18 +113,20 @@ impl HintStore {
     }
 
     fn begin_replays(&mut self, context: &Context<Message>) {
-        for target in self.ledger.begin_replays(|target| self.courier.can_deliver(target)) {
-            let (courier, end, actor) = (self.courier.clone(), self.stored_below, context.clone());
+        for target in self.backlogs.begin_replays(|target| self.replayer.can_deliver(target)) {
+            let (replayer, end, actor) =
+                (self.replayer.clone(), self.stored_below, context.clone());
             context.spawn(async move {
-                let progress = |amount| actor.notify(Message::HandedOver(target, amount));
-                let outcome = courier.replay(target, end, progress).await;
+                let progress =
+                    |amount, dropped| actor.notify(Message::HandedOver(target, amount, dropped));
+                let outcome = replayer.replay(target, end, progress).await;
                 actor.notify(Message::ReplayEnded(target, outcome));
             });
         }
     }
 
     fn publish(&self) {
-        let total = self.ledger.total();
+        let total = self.backlogs.total();
         *self.hints.pending.lock() = total;
         self.pending.set(total.hints as f64);
     }
@@ -139,19 +142,20 @@ impl Worker for HintStore {
                 context.report_trouble(outcome.as_ref().err());
                 self.stored_below = end;
                 for (target, amount) in std::mem::take(&mut self.storing) {
-                    let fate = if outcome.is_ok() { &self.stored } else { &self.hints.dropped };
-                    fate.increment(amount.hints);
+                    let counter = if outcome.is_ok() { &self.stored } else { &self.hints.dropped };
+                    counter.increment(amount.hints);
                     // A batch that failed may be there all the same, and only a replay can tell.
-                    self.ledger.stored(target, amount);
+                    self.backlogs.stored(target, amount);
                 }
             }
             Message::Tick => self.begin_replays(context),
-            Message::HandedOver(target, amount) => {
-                self.replayed.increment(amount.hints);
-                self.ledger.handed_over(target, amount);
+            Message::HandedOver(target, amount, dropped) => {
+                self.replayed.increment(amount.hints - dropped);
+                self.hints.dropped.increment(dropped);
+                self.backlogs.handed_over(target, amount);
             }
             Message::ReplayEnded(target, outcome) => {
-                self.ledger.end_replay(target, outcome.is_ok());
+                self.backlogs.end_replay(target, outcome.is_ok());
                 match outcome {
                     Err(error) if error.kind() == ErrorKind::Unsupported => {
                         context.report_trouble(Some(&error));
@@ -181,15 +185,15 @@ impl Worker for HintStore {
 }
 
 /// The stored hints, and the number for the next one.
-fn count(snapshot: &Snapshot) -> Result<(Ledger, HintNo)> {
-    let (mut ledger, mut next) = (Ledger::default(), HintNo::default());
+fn count(snapshot: &Snapshot) -> Result<(Backlogs, HintNo)> {
+    let (mut backlogs, mut next) = (Backlogs::default(), HintNo::default());
     let mut cursor = snapshot.readable_cursor(Keyspace::Hints, &Range::all());
     while let Some(entry) = cursor.next()? {
         if let Some((target, number)) = layout::split_key(entry.key) {
             let bytes = entry.key.len() + entry.record.value.map_or(0, <[u8]>::len);
-            ledger.stored(target, Amount::one(bytes));
+            backlogs.stored(target, Amount::one(bytes));
             next = next.max(HintNo(number.0.saturating_add(1)));
         }
     }
-    Ok((ledger, next))
+    Ok((backlogs, next))
 }

@@ -19,9 +19,9 @@ use clewdb_protocol::{Result, codec};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::membership::Membership;
 use super::merkle::Trees;
 use super::replica::Replica;
-use super::ring::Membership;
 use super::tombstones::FloorStore;
 use super::transfer::{Puller, Source};
 use crate::storage::Storage;

@@ -1,4 +1,4 @@
-//! The one door through which versioned records enter this node, and through which peers read them.
+//! This node's copy of its partitions: where replicated records enter it, and where peers read them.
 //!
 //! A request names the epoch of the map that it was routed by, and is refused if ownership has
 //! changed since. A write holds a pass from before it looks at the map and the floors until storage
@@ -18,10 +18,12 @@ use clewdb_protocol::admin::RingState;
 use clewdb_protocol::partition::{PartitionId, PartitionSet};
 use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::{Error, Result};
+use metrics::{Counter, counter};
 use tokio::time::Instant;
 
 use super::clock::Clock;
-use super::ring::{ClusterMap, Epoch, Membership};
+use super::membership::Membership;
+use super::ring::{ClusterMap, Epoch};
 use crate::search::{Search, record};
 use crate::storage::{Keyspace, Storage};
 use fence::Fence;
@@ -71,12 +73,15 @@ struct Inner {
     fenced_epoch: AtomicU64,
     floors: ArcSwap<Floors>,
     abstentions: ArcSwap<PartitionSet>,
-    holdings: ArcSwap<Holdings>,
+    ownership: ArcSwap<Ownership>,
+    abstained: Counter,
+    refused_below_floor: Counter,
+    discarded_below_floor: Counter,
 }
 
 /// What this node owns at one ring epoch.
 #[derive(Default)]
-struct Holdings {
+struct Ownership {
     ring_epoch: Epoch,
     current: PartitionSet,
     current_or_next: PartitionSet,
@@ -93,7 +98,10 @@ impl Replica {
             fence: Fence::default(),
             floors: ArcSwap::default(),
             abstentions: ArcSwap::default(),
-            holdings: ArcSwap::default(),
+            ownership: ArcSwap::default(),
+            abstained: counter!("clewdb_abstentions_total"),
+            refused_below_floor: counter!("clewdb_writes_below_floor_total"),
+            discarded_below_floor: counter!("clewdb_late_records_discarded_total"),
         }))
     }
 
@@ -152,7 +160,7 @@ impl Replica {
     ) -> Result<(), Refusal> {
         self.catch_up(epoch, from, deadline).await?;
         let map = self.map_for(epoch)?;
-        Ok(self.check_serves(partitions, &self.holdings(&map).current, &self.abstentions())?)
+        Ok(self.check_serves(partitions, &self.ownership(&map).current, &self.abstentions())?)
     }
 
     /// Answers a coordinator, whether it is on this node or on `from`.
@@ -206,17 +214,18 @@ impl Replica {
         }
     }
 
-    fn holdings(&self, map: &ClusterMap) -> Arc<Holdings> {
-        let cached = self.0.holdings.load_full();
+    fn ownership(&self, map: &ClusterMap) -> Arc<Ownership> {
+        let cached = self.0.ownership.load_full();
         if cached.ring_epoch == map.ring_epoch {
             return cached;
         }
         let node = self.0.membership.id();
         let current = map.partitions_of(node);
         let current_or_next = current.union(&map.incoming(node));
-        let holdings = Arc::new(Holdings { ring_epoch: map.ring_epoch, current, current_or_next });
-        self.0.holdings.store(Arc::clone(&holdings));
-        holdings
+        let ownership =
+            Arc::new(Ownership { ring_epoch: map.ring_epoch, current, current_or_next });
+        self.0.ownership.store(Arc::clone(&ownership));
+        ownership
     }
 
     fn check_serves(
@@ -229,7 +238,9 @@ impl Replica {
         if let Some(partition) = first(wanted.difference(owned)) {
             return Err(not_owned(partition));
         }
-        first(wanted.intersection(abstentions)).map_or(Ok(()), |lost| Err(abstaining(lost)))
+        let Some(lost) = first(wanted.intersection(abstentions)) else { return Ok(()) };
+        self.0.abstained.increment(1);
+        Err(abstaining(lost))
     }
 }
 

@@ -7,7 +7,7 @@ use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::request::{PAGE_BYTES, PAGE_ITEMS};
 use clewdb_protocol::{Error, Result, blocking, limits};
 
-use super::{Answer, Held, Holdings, Listing, Refusal, Replica, Scan, Want};
+use super::{Answer, Held, Listing, Ownership, Refusal, Replica, Scan, Want};
 use super::{abstaining, check_replicated, locate, not_owned};
 use crate::cluster::packer::Packer;
 use crate::cluster::ring::{ClusterMap, Epoch};
@@ -24,7 +24,7 @@ pub struct View {
     pub snapshot: Snapshot,
     pub map: Arc<ClusterMap>,
     pub abstentions: Arc<PartitionSet>,
-    holdings: Arc<Holdings>,
+    ownership: Arc<Ownership>,
 }
 
 impl Replica {
@@ -39,7 +39,7 @@ impl Replica {
         if !Arc::ptr_eq(&before, &abstentions) {
             abstentions = Arc::new(before.union(&abstentions));
         }
-        Ok(View { snapshot, abstentions, holdings: self.holdings(&map), map })
+        Ok(View { snapshot, abstentions, ownership: self.ownership(&map), map })
     }
 
     pub(super) async fn look_up(
@@ -49,6 +49,10 @@ impl Replica {
         keys: Vec<(Bytes, Want)>,
     ) -> Result<Vec<Answer>, Refusal> {
         let view = self.view(epoch)?;
+        let is_lost = |key| locate(keyspace, key).is_ok_and(|it| view.abstentions.contains(it));
+        if !view.abstentions.is_empty() && keys.iter().any(|(key, _)| is_lost(key)) {
+            self.0.abstained.increment(1);
+        }
         let answers = Self::read_keys(keys.len(), move || {
             let mut budget = ReplyBudget::default();
             let answer = |(key, want): &(Bytes, Want)| {
@@ -111,7 +115,7 @@ impl Replica {
 impl View {
     /// A node shows the versions of partitions that it is gaining, but never their values.
     fn readable(&self, values: bool) -> &PartitionSet {
-        if values { &self.holdings.current } else { &self.holdings.current_or_next }
+        if values { &self.ownership.current } else { &self.ownership.current_or_next }
     }
 
     fn answer(&self, keyspace: Keyspace, key: &[u8], want: Want) -> Answer {

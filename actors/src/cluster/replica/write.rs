@@ -8,7 +8,7 @@ use clewdb_protocol::version::{Stamp, Version};
 use clewdb_protocol::{Durability, Error, Result};
 use tokio::time::Instant;
 
-use super::{Floors, Holdings, Origin, Receipt, Refusal, Replica, locate, not_owned};
+use super::{Floors, Origin, Ownership, Receipt, Refusal, Replica, locate, not_owned};
 use crate::cluster::ring::{ClusterMap, Epoch};
 use crate::search::{CollectionId, record};
 use crate::storage::{Condition, Keyspace, Record, Write};
@@ -18,7 +18,7 @@ struct Rules<'a> {
     origin: Origin,
     keyspace: Keyspace,
     map: &'a ClusterMap,
-    holdings: &'a Holdings,
+    ownership: &'a Ownership,
     floors: &'a Floors,
 }
 
@@ -37,7 +37,7 @@ impl Replica {
         deadline: Instant,
     ) -> Result<Receipt, Refusal> {
         let map = self.map_for(epoch)?;
-        // A lone node's writes compare no versions, so none of them may land after this one.
+        // Writes on the fast path compare no versions, so none of them may land after this one.
         if self.0.fenced_epoch.load(SeqCst) < map.ring_epoch.0 {
             let drained = Box::pin(self.drain(deadline)).await;
             drained.map_err(|cause| Error::unavailable(cause.message()))?;
@@ -48,7 +48,7 @@ impl Replica {
         }
 
         let _pass = self.0.fence.enter();
-        let (writes, condition, abstained) = self.screen(epoch, origin, keyspace, records)?;
+        let (writes, condition, abstained) = self.validate(epoch, origin, keyspace, records)?;
         if writes.is_empty() {
             return Ok(Receipt { applied: 0, abstained });
         }
@@ -56,25 +56,10 @@ impl Replica {
         Ok(Receipt { applied: applied.count, abstained })
     }
 
-    /// Stamps and stores a write without comparing versions, which is sound only while this node is
-    /// the whole ring: its clock is then above all that it holds. Otherwise `None`, and `build` is
-    /// not called.
-    pub(in crate::cluster) async fn apply_alone(
-        &self,
-        build: impl FnOnce(Stamp) -> (Vec<Write>, Condition),
-        durability: Durability,
-        deadline: Instant,
-    ) -> Option<Result<()>> {
-        let _pass = self.0.fence.enter();
-        if !self.0.membership.is_lone() {
-            return None;
-        }
-        Some(match self.0.clock.stamp().map(build) {
-            Ok((writes, condition)) => {
-                self.0.storage.write(writes, condition, durability, deadline).await.map(drop)
-            }
-            Err(error) => Err(error),
-        })
+    /// Has every later [`drain`](Self::drain) wait until the result is dropped. A write that does not
+    /// come through [`apply`](Self::apply) must hold this from before it looks at the map.
+    pub(in crate::cluster) fn enter_fence(&self) -> impl Send + use<> {
+        self.0.fence.enter()
     }
 
     async fn wait_for_indexes(
@@ -95,7 +80,7 @@ impl Replica {
     }
 
     /// The writes to make, how to compare them, and the positions of those abstained from.
-    fn screen(
+    fn validate(
         &self,
         epoch: Epoch,
         origin: Origin,
@@ -103,15 +88,15 @@ impl Replica {
         records: Vec<(Bytes, Record)>,
     ) -> Result<(Vec<Write>, Condition, Vec<u32>), Refusal> {
         let map = self.map_for(epoch)?;
-        let (holdings, floors) = (self.holdings(&map), self.0.floors.load());
+        let (ownership, floors) = (self.ownership(&map), self.0.floors.load());
         let abstentions = self.0.abstentions.load();
-        let rules = Rules { origin, keyspace, map: &map, holdings: &holdings, floors: &floors };
+        let rules = Rules { origin, keyspace, map: &map, ownership: &ownership, floors: &floors };
 
         let (mut writes, mut abstained) = (Vec::with_capacity(records.len()), Vec::new());
         let mut condition = Condition::IfNewer;
         for (position, (key, record)) in (0..).zip(records) {
             let partition = locate(keyspace, &key)?;
-            if !holdings.current_or_next.contains(partition) {
+            if !ownership.current_or_next.contains(partition) {
                 return Err(not_owned(partition).into());
             }
             if record.version.base == Stamp::ZERO {
@@ -129,13 +114,16 @@ impl Replica {
                 writes.push(Write { keyspace, key, record });
             }
         }
+        if !abstained.is_empty() {
+            self.0.abstained.increment(1);
+        }
         Ok((writes, condition, abstained))
     }
 
     /// Whether to store a record, or to acknowledge and discard it.
     fn is_wanted(
         &self,
-        &Rules { origin, keyspace, map, holdings, floors }: &Rules<'_>,
+        &Rules { origin, keyspace, map, ownership, floors }: &Rules<'_>,
         partition: PartitionId,
         key: &[u8],
         record: &Record,
@@ -146,12 +134,17 @@ impl Replica {
             return if origin == Origin::Client { Err(dropped()) } else { Ok(false) };
         }
         let (sealed, settled) = (floors.sealed(partition), floors.settled(partition));
+        let discard = || {
+            self.0.discarded_below_floor.increment(1);
+            Ok(false)
+        };
         match origin {
             Origin::Client if version.time() < sealed => {
+                self.0.refused_below_floor.increment(1);
                 return Err(too_old(version, floors, partition));
             }
-            Origin::Hint if version.time() < sealed => return Ok(false),
-            Origin::Repair if version.time() < settled => return Ok(false),
+            Origin::Hint if version.time() < sealed => return discard(),
+            Origin::Repair if version.time() < settled => return discard(),
             Origin::Stream => return Ok(true),
             _ => {}
         }
@@ -161,11 +154,12 @@ impl Replica {
         }
         // A partial update of something whose delete has been purged would bring it back.
         let purgeable = version.base.time < settled;
-        if purgeable && !holdings.current.contains(partition) {
+        if purgeable && !ownership.current.contains(partition) {
             // The base may be yet to be streamed, so its absence says nothing.
             Ok(origin != Origin::Hint)
         } else if purgeable || map.is_lone() {
-            // A stored tombstone is no defence: it may be purged before this write is compared.
+            // A stored tombstone would not stop the update, because it may be purged before the
+            // two are compared. A ring of one may purge even above its floor.
             let stored = self.0.storage.header(keyspace, key)?;
             Ok(stored.is_some_and(|stored| stored.version.base == version.base))
         } else {

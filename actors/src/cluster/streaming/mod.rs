@@ -9,9 +9,9 @@ mod streamer;
 
 use std::sync::Arc;
 
+use super::membership::Membership;
 use super::merkle::Trees;
 use super::replica::Replica;
-use super::ring::Membership;
 use super::transfer::Puller;
 use crate::storage::Storage;
 pub(super) use streamer::start;

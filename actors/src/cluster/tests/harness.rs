@@ -20,8 +20,9 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
 use crate::cluster::coordinator::Coordinator;
+use crate::cluster::membership::Identity;
 use crate::cluster::replica::{Origin, Receipt, Refusal};
-use crate::cluster::ring::{Identity, MapChange};
+use crate::cluster::ring::MapChange;
 use crate::cluster::{Cluster, Config};
 use crate::search::{self, Search};
 use crate::storage::{self, Keyspace, Record, Storage};
@@ -88,6 +89,7 @@ struct Door {
     storage: Storage,
     reception: watch::Sender<[Reception; 4]>,
     received: [AtomicU64; 4],
+    stall_gossip_when: Mutex<Option<Box<dyn Fn() -> bool + Send>>>,
 }
 
 impl PeerHandler for Door {
@@ -103,6 +105,9 @@ impl PeerHandler for Door {
         deadline: Instant,
     ) -> BoxFuture<'static, Result<Bytes>> {
         self.received[class as usize].fetch_add(1, Relaxed);
+        if self.stall_gossip_when.lock().take_if(|condition| condition()).is_some() {
+            self.reception.send_modify(|all| all[Class::Gossip as usize] = Reception::Stalled);
+        }
         let (cluster, mut reception) = (self.cluster.clone(), self.reception.subscribe());
         let storage = self.storage.clone();
         async move {
@@ -200,6 +205,11 @@ impl TestNode {
 
     pub fn receive(&self, class: Class, reception: Reception) {
         self.door.reception.send_modify(|all| all[class as usize] = reception);
+    }
+
+    /// Stalls gossip from the first message that arrives while `condition` holds.
+    pub fn stall_gossip_when(&self, condition: impl Fn() -> bool + Send + 'static) {
+        *self.door.stall_gossip_when.lock() = Some(Box::new(condition));
     }
 
     /// How many messages of `class` have come to this node.
@@ -318,12 +328,13 @@ impl TestCluster {
         let (store, network) = (storage.clone(), Arc::clone(&endpoint));
         let cluster =
             Cluster::start(root, identity, store, search.clone(), network, config).await?;
-        let (reception, received) = Default::default();
+        let (reception, received, stall_gossip_when) = Default::default();
         let door = Arc::new(Door {
             cluster: cluster.clone(),
             storage: storage.clone(),
             reception,
             received,
+            stall_gossip_when,
         });
         endpoint.serve(&door);
         let node =

@@ -6,6 +6,7 @@ mod fencing;
 pub mod harness;
 mod hints;
 mod indexes;
+mod joins;
 pub mod load;
 mod lone;
 mod overload;

@@ -14,9 +14,9 @@ use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::Instant;
 
 use super::retention::{TombstoneRetention, is_solitary};
+use crate::cluster::membership::Membership;
 use crate::cluster::merkle::Trees;
 use crate::cluster::replica::{Floors, Replica};
-use crate::cluster::ring::Membership;
 use crate::storage::{Condition, Keyspace, Storage, Write};
 
 const KEY: &[u8] = b"repair/floors";

@@ -9,7 +9,8 @@ use clewdb_protocol::{Error, ErrorKind, Result, codec};
 use tokio::time::Instant;
 
 use super::message::{Answer, Ask, Request};
-use crate::cluster::ring::{ClusterMap, Membership};
+use crate::cluster::membership::Membership;
+use crate::cluster::ring::ClusterMap;
 use crate::cluster::wire::{self, Service};
 
 /// How often a request that is under way checks whether its node has been declared dead.

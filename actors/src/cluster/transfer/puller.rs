@@ -8,9 +8,10 @@ use clewdb_protocol::peer::NodeId;
 
 use super::message::{Answer, Ask, Purpose};
 use super::{Client, Eraser, Meters, Pull, Throttle, step_deadline};
+use crate::cluster::membership::Membership;
 use crate::cluster::merkle::Trees;
 use crate::cluster::replica::Replica;
-use crate::cluster::ring::{ClusterMap, Membership};
+use crate::cluster::ring::ClusterMap;
 use crate::cluster::tombstones::{FloorStore, floors};
 use crate::storage::Storage;
 

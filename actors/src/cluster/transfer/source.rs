@@ -11,10 +11,10 @@ use tokio::time::{Instant, timeout};
 
 use super::message::{Answer, PageRequest, Purpose};
 use super::page::{self, HELD_RECORDS, Selection};
+use crate::cluster::membership::Membership;
 use crate::cluster::merkle::digest::REPLICATED;
 use crate::cluster::merkle::{Forest, Trees};
 use crate::cluster::replica::Replica;
-use crate::cluster::ring::Membership;
 use crate::cluster::tombstones::{FloorStore, floors};
 use crate::storage::Storage;
 

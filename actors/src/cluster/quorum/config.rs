@@ -1,4 +1,4 @@
-//! The settings of the request path.
+//! The settings of the fan-out.
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ pub struct Config {
     pub read_quorum: Option<usize>,
     /// W. `None` is a majority.
     pub write_quorum: Option<usize>,
-    /// The least time that a read gives a replica before it asks another too.
+    /// The least time that a read of keys gives a replica before it asks another too.
     pub hedge_after: Duration,
 }
 

@@ -10,18 +10,18 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 
-use super::Coordinator;
-use crate::supervision::{Capacity, Context, Worker};
+use super::Quorum;
+use crate::supervision::{Capacity, Context, Supervisor, Worker};
 
-/// How much may wait for the actor, and also how much it follows at once.
+/// How much may wait for the actor, and also how much it runs at once.
 pub(super) const CAPACITY: Capacity = Capacity { messages: 16_384, bytes: 128 << 20 };
 /// How long a clean shutdown waits for late replicas before it leaves hints for them.
 const STOP_GRACE: Duration = Duration::from_millis(250);
 
 pub(super) enum Message {
-    /// The rest of a request, which holds this many bytes and yields that number.
-    Follow(usize, BoxFuture<'static, usize>),
-    /// One of them can make progress.
+    /// The rest of a request, which holds this many bytes until it yields that same number.
+    Finish(usize, BoxFuture<'static, usize>),
+    /// One of the requests can make progress.
     Poll,
 }
 
@@ -31,34 +31,34 @@ pub(super) enum Message {
 /// A crash drops them, as does having too many. A dropped write leaves hints for the replicas that
 /// had not answered, and a dropped repair is left to anti-entropy. There is nothing to recover, and
 /// no caller ever waits for this actor.
-pub(super) struct Follower {
+struct Background {
     requests: FuturesUnordered<BoxFuture<'static, usize>>,
     bytes: usize,
-    alarm: Arc<Alarm>,
+    waker: Arc<PollWaker>,
 }
 
 /// Turns any number of wake-ups into one message, so that no request needs a task of its own.
-struct Alarm {
+struct PollWaker {
     context: Context<Message>,
-    ringing: AtomicBool,
+    is_notified: AtomicBool,
 }
 
-impl Wake for Alarm {
+impl Wake for PollWaker {
     fn wake(self: Arc<Self>) {
-        if !self.ringing.swap(true, SeqCst) {
+        if !self.is_notified.swap(true, SeqCst) {
             self.context.notify(Message::Poll);
         }
     }
 }
 
-impl Follower {
-    pub(super) fn new(context: Context<Message>) -> Self {
-        let alarm = Arc::new(Alarm { context, ringing: AtomicBool::new(false) });
-        Self { requests: FuturesUnordered::new(), bytes: 0, alarm }
+impl Background {
+    fn new(context: Context<Message>) -> Self {
+        let waker = Arc::new(PollWaker { context, is_notified: AtomicBool::new(false) });
+        Self { requests: FuturesUnordered::new(), bytes: 0, waker }
     }
 
     fn poll(&mut self) {
-        let waker = Waker::from(Arc::clone(&self.alarm));
+        let waker = Waker::from(Arc::clone(&self.waker));
         let mut cx = std::task::Context::from_waker(&waker);
         while let Poll::Ready(Some(bytes)) = self.requests.poll_next_unpin(&mut cx) {
             self.bytes -= bytes;
@@ -66,12 +66,12 @@ impl Follower {
     }
 }
 
-impl Worker for Follower {
+impl Worker for Background {
     type Message = Message;
 
     async fn handle(&mut self, message: Message, _: &Context<Message>) -> Result<()> {
         match message {
-            Message::Follow(bytes, request) => {
+            Message::Finish(bytes, request) => {
                 if self.requests.len() < CAPACITY.messages as usize
                     && self.bytes + bytes <= CAPACITY.bytes as usize
                 {
@@ -79,7 +79,7 @@ impl Worker for Follower {
                     self.requests.push(request);
                 }
             }
-            Message::Poll => self.alarm.ringing.store(false, SeqCst),
+            Message::Poll => self.waker.is_notified.store(false, SeqCst),
         }
         self.poll();
         Ok(())
@@ -90,10 +90,20 @@ impl Worker for Follower {
     }
 }
 
-impl Coordinator {
+impl Quorum {
+    /// Adds the `coordinator` actor.
+    pub async fn start(&self, branch: &Supervisor) -> Result<()> {
+        let recover = |context| async move { Ok(Background::new(context)) };
+        branch.add("coordinator", &self.0.background, recover).await
+    }
+
     /// Has the actor run `rest`, or drops it if the actor is down or full.
-    pub(super) fn follow(&self, bytes: usize, rest: impl Future<Output = ()> + Send + 'static) {
+    pub fn finish_in_background(
+        &self,
+        bytes: usize,
+        rest: impl Future<Output = ()> + Send + 'static,
+    ) {
         let rest = rest.map(move |()| bytes).boxed();
-        self.0.follower.try_send(bytes, Message::Follow(bytes, rest));
+        self.0.background.try_send(bytes, Message::Finish(bytes, rest));
     }
 }

@@ -53,9 +53,9 @@ struct Backlog {
 }
 
 #[derive(Default)]
-pub(super) struct Ledger(BTreeMap<NodeId, Backlog>);
+pub(super) struct Backlogs(BTreeMap<NodeId, Backlog>);
 
-impl Ledger {
+impl Backlogs {
     pub(super) fn total(&self) -> Amount {
         self.0.values().map(|backlog| backlog.waiting + backlog.replaying.unwrap_or_default()).sum()
     }
@@ -100,21 +100,21 @@ mod tests {
 
     #[test]
     fn a_complete_replay_clears_what_it_covered_and_nothing_that_came_later() {
-        let (mut ledger, target, hint) = (Ledger::default(), NodeId(1), Amount::one(10));
-        ledger.stored(target, hint + hint + hint);
-        assert_eq!(ledger.begin_replays(|_| false), []);
-        assert_eq!(ledger.begin_replays(|_| true), [target]);
-        assert_eq!(ledger.begin_replays(|_| true), []);
-        ledger.handed_over(target, hint);
-        ledger.end_replay(target, false);
-        assert_eq!(ledger.total(), hint + hint);
+        let (mut backlogs, target, hint) = (Backlogs::default(), NodeId(1), Amount::one(10));
+        backlogs.stored(target, hint + hint + hint);
+        assert_eq!(backlogs.begin_replays(|_| false), []);
+        assert_eq!(backlogs.begin_replays(|_| true), [target]);
+        assert_eq!(backlogs.begin_replays(|_| true), []);
+        backlogs.handed_over(target, hint);
+        backlogs.end_replay(target, false);
+        assert_eq!(backlogs.total(), hint + hint);
 
-        ledger.begin_replays(|_| true);
-        ledger.stored(target, hint);
-        ledger.end_replay(target, true);
-        assert_eq!(ledger.total(), hint);
-        ledger.begin_replays(|_| true);
-        ledger.end_replay(target, true);
-        assert_eq!(ledger.begin_replays(|_| true), []);
+        backlogs.begin_replays(|_| true);
+        backlogs.stored(target, hint);
+        backlogs.end_replay(target, true);
+        assert_eq!(backlogs.total(), hint);
+        backlogs.begin_replays(|_| true);
+        backlogs.end_replay(target, true);
+        assert_eq!(backlogs.begin_replays(|_| true), []);
     }
 }

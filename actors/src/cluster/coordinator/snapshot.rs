@@ -1,0 +1,67 @@
+//! Reads and scans of a snapshot of this node's storage.
+
+use bytes::Bytes;
+use clewdb_protocol::request::{PAGE_BYTES, PAGE_ITEMS, Page};
+use clewdb_protocol::{Entry, Range, Result};
+
+use super::Coordinator;
+use crate::cluster::clock::Clock;
+use crate::cluster::packer::Packer;
+use crate::cluster::replica::{Replica, ReplyBudget};
+use crate::storage::{Keyspace, RecordRef, Snapshot};
+
+/// A page ends after passing this many dead records, so that no scan holds its thread for long.
+const SKIPPED_PER_PAGE: usize = 4 * PAGE_ITEMS;
+
+impl Coordinator {
+    pub(super) async fn get_from(
+        &self,
+        snapshot: Snapshot,
+        keys: Vec<Bytes>,
+    ) -> Result<Vec<Option<Bytes>>> {
+        let clock = self.0.clock.clone();
+        let reading = Replica::read_keys(keys.len(), move || {
+            let mut budget = ReplyBudget::default();
+            let get = |key: &Bytes| {
+                let value = snapshot.get_with(Keyspace::Keys, key, |r| live_value(&clock, r))?;
+                let value = value.flatten();
+                budget.spend(value.as_ref()).map(|()| value)
+            };
+            keys.iter().map(get).collect()
+        });
+        reading.await
+    }
+
+    pub(super) fn scan_from(
+        &self,
+        snapshot: &Snapshot,
+        range: &Range,
+        reverse: bool,
+        limit: usize,
+    ) -> Result<Page> {
+        let mut cursor = snapshot.cursor(Keyspace::Keys, range, reverse);
+        let (mut page, mut resume) = (Packer::new(limit, Entry::new), None);
+        let (now, mut items, mut bytes, mut skipped) = (self.0.clock.expiry_time(), 0, 0, 0);
+        while let Some(entry) = cursor.next()? {
+            match entry.record.value.filter(|_| entry.record.header().is_live(now)) {
+                Some(value) => {
+                    (items, bytes) = (items + 1, bytes + entry.key.len() + value.len());
+                    page.push(entry.key, value, entry.record.expires_at.map(|at| at.0));
+                }
+                None => skipped += 1,
+            }
+            if items >= limit || bytes >= PAGE_BYTES || skipped >= SKIPPED_PER_PAGE {
+                resume = Some(Bytes::copy_from_slice(entry.key));
+                break;
+            }
+        }
+        Ok(Page { entries: page.finish(), resume, pinned: None })
+    }
+}
+
+/// Reads the clock only for a record that can expire.
+#[inline]
+pub(super) fn live_value(clock: &Clock, record: RecordRef<'_>) -> Option<Bytes> {
+    let now = record.expires_at.and_then(|_| clock.expiry_time());
+    record.value.filter(|_| record.header().is_live(now)).map(Bytes::copy_from_slice)
+}
