@@ -19,7 +19,7 @@ use super::clock::Clock;
 use super::connection::{Connection, Opened, Route};
 use crate::net::link::OnSilence;
 use crate::peer::{Class, ClusterId};
-use crate::version::WriterId;
+use crate::version::{HybridTime, WriterId};
 use crate::wire::{self, NodeMessage, Topology};
 use crate::{Error, Result};
 
@@ -45,7 +45,7 @@ pub(super) struct Pool {
     route: Route,
     current: ArcSwapOption<Connection>,
     lone: AtomicBool,
-    pub(super) clock: Mutex<Clock>,
+    pub(super) clock: Clock,
     state: Mutex<State>,
 }
 
@@ -69,7 +69,7 @@ impl Pool {
             route,
             current: ArcSwapOption::empty(),
             lone: AtomicBool::new(true),
-            clock: Mutex::new(Clock::new(WriterId(rand::random()))),
+            clock: Clock::new(WriterId(rand::random())),
             state: Mutex::new(State { given, ..State::default() }),
         });
         pool.search(Target::Any).await?;
@@ -114,9 +114,19 @@ impl Pool {
         self.current.compare_and_swap(connection, None);
     }
 
-    pub(super) fn learn(&self, topology: Topology) {
+    /// Notes the time that came with a reply on `connection`.
+    pub(super) fn observe(&self, time: Option<HybridTime>, connection: &Arc<Connection>) {
+        let is_current =
+            || self.current.load().as_ref().is_some_and(|it| Arc::ptr_eq(it, connection));
+        if let Some(time) = time {
+            self.clock.observe(time, is_current);
+        }
+    }
+
+    /// Takes in a node's view, which was asked for no earlier than `asked`.
+    pub(super) fn learn(&self, topology: Topology, asked: Instant) {
         if let Some(time) = topology.time {
-            self.clock.lock().set(time, Instant::now());
+            self.clock.set(time, asked, Instant::now());
         }
         self.lone.store(topology.lone, Relaxed);
         if !topology.nodes.is_empty() {
@@ -176,9 +186,10 @@ impl Pool {
         if let Some(connection) = open.filter(|connection| connection.is_usable()) {
             return Ok(connection);
         }
+        let asked = Instant::now();
         let Opened { connection, cluster, topology } = self.route.open(addr, cluster).await?;
         self.state.lock().cluster = cluster;
-        topology.into_iter().for_each(|topology| self.learn(topology));
+        topology.into_iter().for_each(|topology| self.learn(topology, asked));
         Ok(connection)
     }
 
@@ -223,10 +234,11 @@ async fn refresh(pool: Weak<Pool>) {
         let Some(connection) = pool.ready(Target::Any) else { continue };
         // One that a request or a snapshot still holds stays, so that closing the client finds it.
         pool.state.lock().open.retain(|_, open| Arc::strong_count(open) > 1);
-        let deadline = Instant::now() + REFRESH;
-        let reply = connection.ask(Class::Gossip, question.clone(), deadline, OnSilence::GiveUp);
+        let asked = Instant::now();
+        let reply =
+            connection.ask(Class::Gossip, question.clone(), asked + REFRESH, OnSilence::GiveUp);
         if let Ok(NodeMessage::Topology(topology)) = reply.await {
-            pool.learn(topology);
+            pool.learn(topology, asked);
         }
     }
 }

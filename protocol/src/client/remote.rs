@@ -44,6 +44,7 @@ struct Snapshots {
 struct Exchange {
     request: Request,
     options: Options,
+    started: Instant,
     deadline: Instant,
     target: Target,
     /// The connection that holds the request's snapshot.
@@ -63,10 +64,12 @@ impl Remote {
     async fn perform(&self, mut request: Request, options: Options) -> Result<Response> {
         let pinned = snapshot_of(&mut request).map(|id| self.resolve(id)).transpose()?;
         let local = matches!(&request, Request::Admin(request) if request.is_local());
+        let started = Instant::now();
         let mut exchange = Exchange {
             request,
             options,
-            deadline: Instant::now() + options.timeout.min(MAX_TIMEOUT),
+            started,
+            deadline: started + options.timeout.min(MAX_TIMEOUT),
             target: if local { Target::Home } else { Target::Any },
             pinned,
             doubt: None,
@@ -95,19 +98,7 @@ impl Remote {
             },
         };
         let lone = self.pool.is_lone();
-        let mut after = HybridTime::default();
-        if !exchange.request.is_read() {
-            let mut clock = self.pool.clock.lock();
-            // The clock has disowned a stamp that came from a node far ahead.
-            exchange
-                .options
-                .stamp
-                .take_if(|stamp| stamp.time > clock.last() && exchange.doubt.is_none());
-            if !lone && exchange.options.stamp.is_none() && exchange.request.takes_stamp() {
-                exchange.options.stamp = clock.stamp(Instant::now());
-            }
-            after = clock.last();
-        }
+        let after = self.prepare_time(exchange, lone);
         let movable = !lone && exchange.pinned.is_none() && exchange.target == Target::Any;
         let repeatable = exchange.pinned.is_none() && exchange.is_repeatable();
         let on_silence = if repeatable { OnSilence::GiveUp } else { OnSilence::Wait };
@@ -116,16 +107,7 @@ impl Remote {
             .encode(&Header { consistency, durability, stamp, after }, &exchange.request)?;
         let class = class_of(&exchange.request);
         let error = match connection.ask(class, body, exchange.deadline, on_silence).await {
-            Ok(NodeMessage::Read(response)) => return Ok(self.adopt_snapshot(response, connection)),
-            Ok(NodeMessage::Written(response, time)) => {
-                let stamped = exchange.options.stamp.map(|stamp| stamp.time);
-                self.pool.clock.lock().acknowledge(time.max(stamped).unwrap_or_default());
-                return Ok(response);
-            }
-            Ok(NodeMessage::Topology(topology)) => {
-                self.pool.learn(topology);
-                return Err(Error::unavailable("the ring has changed; retry"));
-            }
+            Ok(reply) => return self.accept(reply, exchange, after, connection),
             Err(CallError::Failed(error)) => error,
             Err(CallError::Lost(why)) if exchange.request.is_read() => {
                 Error::unavailable(format!("{why}; retry later"))
@@ -144,6 +126,52 @@ impl Remote {
             self.pool.avoid(&connection);
         }
         Err(error)
+    }
+
+    /// Gives a write the stamp that it needs, if any, and returns the time that goes with the attempt.
+    fn prepare_time(&self, exchange: &mut Exchange, lone: bool) -> HybridTime {
+        if exchange.request.is_read() {
+            return self.pool.clock.seen();
+        }
+        let (mut stamper, stamp) = (self.pool.clock.stamper(), &mut exchange.options.stamp);
+        // The clock has forgotten a time far ahead, and the stamp was built on it.
+        stamp.take_if(|stamp| stamp.time > stamper.last() && exchange.doubt.is_none());
+        if !lone && stamp.is_none() && exchange.request.takes_stamp() {
+            *stamp = stamper.stamp(Instant::now());
+        }
+        stamper.last()
+    }
+
+    /// Learns from the reply to an attempt that carried the time `sent`, and gives its outcome.
+    fn accept(
+        &self,
+        reply: NodeMessage,
+        exchange: &Exchange,
+        sent: HybridTime,
+        connection: Arc<Connection>,
+    ) -> Result<Response> {
+        match reply {
+            NodeMessage::Read { response, time } => {
+                self.pool.observe(time, &connection);
+                Ok(self.adopt_snapshot(response, connection))
+            }
+            NodeMessage::Written(response, time) => {
+                self.pool.observe(time, &connection);
+                let version = exchange.options.stamp.map(|stamp| stamp.time).or(time);
+                self.pool.clock.stamper().acknowledge(version.unwrap_or_default());
+                Ok(response)
+            }
+            NodeMessage::Topology(topology) => {
+                self.pool.learn(topology, exchange.started);
+                Err(Error::unavailable("the ring has changed; retry"))
+            }
+            NodeMessage::TooFarAhead(topology, refusal) => {
+                self.pool.learn(topology, exchange.started);
+                // The refusal stands if the time is that of a write which this one must follow.
+                let forgotten = self.pool.clock.stamper().last() < sent;
+                Err(if forgotten { Error::unavailable(refusal.message()) } else { refusal })
+            }
+        }
     }
 
     async fn reconnect(&self, exchange: &mut Exchange) -> Result<Arc<Connection>> {

@@ -35,8 +35,8 @@ pub trait Service: Send + Sync + 'static {
 
     fn is_revoked(&self, token: TokenId) -> bool;
 
-    /// Cluster time, not below any stamp that this node has issued. `None` while the node distrusts
-    /// its own clock.
+    /// Cluster time, not below any stamp that this node has issued, nor the version of anything that
+    /// it has answered a read with. `None` while the node distrusts its own clock.
     fn time(&self) -> Option<HybridTime>;
 
     /// Makes this node's later stamps higher than `time`, or refuses a time too far ahead.

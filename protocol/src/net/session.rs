@@ -65,7 +65,7 @@ impl Session {
         &self,
         body: Bytes,
         deadline: Instant,
-        authorize: impl FnOnce(Role) -> Result<()>,
+        authorize: impl Fn(Role) -> Result<()>,
     ) -> Answer {
         self.perform(body, deadline, authorize)
             .await
@@ -76,14 +76,17 @@ impl Session {
     pub(super) fn respond_at_once(
         &self,
         body: &[u8],
-        authorize: impl FnOnce(Role) -> Result<()>,
+        authorize: impl Fn(Role) -> Result<()>,
     ) -> Option<Answer> {
-        let key =
-            wire::key_of_get(self.version, body).filter(|key| key.len() <= limits::KEY_BYTES)?;
+        let (header, key) = wire::key_of_get(self.version, body)
+            .filter(|(_, key)| key.len() <= limits::KEY_BYTES)?;
         authorize(Role::Read).ok()?;
-        let reply =
-            self.service.try_get(key)?.map(|value| NodeMessage::Read(Response::Value(value)));
-        Some(reply.map_or_else(Answer::from, |reply| self.encode(&reply)))
+        Some(match self.service.try_get(key)? {
+            Ok(value) => {
+                self.encode(&self.read_reply(Response::Value(value), header.after, authorize))
+            }
+            Err(error) => error.into(),
+        })
     }
 
     fn encode(&self, reply: &NodeMessage) -> Answer {
@@ -95,14 +98,14 @@ impl Session {
             _ if error.kind() == ErrorKind::Unsupported => error.about("this client"),
             _ => error,
         });
-        Answer { result, expendable: matches!(reply, NodeMessage::Read(..)) }
+        Answer { result, expendable: matches!(reply, NodeMessage::Read { .. }) }
     }
 
     async fn perform(
         &self,
         body: Bytes,
         deadline: Instant,
-        authorize: impl FnOnce(Role) -> Result<()>,
+        authorize: impl Fn(Role) -> Result<()>,
     ) -> Result<NodeMessage> {
         let version = self.version;
         let decode = move |body: &[u8]| wire::decode_client_message(version, body);
@@ -117,19 +120,47 @@ impl Session {
         let Header { consistency, durability, stamp, after } = header;
         let options = Options { consistency, durability, timeout, stamp };
         if request.is_read() {
-            return self.service.call(self.id, request, options).await.map(NodeMessage::Read);
+            let response = self.service.call(self.id, request, options).await?;
+            return Ok(self.read_reply(response, after, authorize));
         }
-        if stamp.is_none() {
+        let must_observe = if stamp.is_some() {
+            self.exchanges_time()
+        } else {
             let time = self.service.time();
             if time.is_some() && request.takes_stamp() && !self.service.is_lone() {
                 return Ok(NodeMessage::Topology(self.topology()));
             }
-            if after > time.unwrap_or(HybridTime(u64::MAX)) {
-                self.service.observe(after)?;
+            time.is_some_and(|time| after > time)
+        };
+        if must_observe && let Err(refusal) = self.service.observe(after) {
+            if self.exchanges_time() {
+                return Ok(NodeMessage::TooFarAhead(self.topology(), refusal));
             }
+            return Err(refusal);
         }
         let response = self.service.call(self.id, request, options).await?;
         Ok(NodeMessage::Written(response, self.service.time()))
+    }
+
+    /// Whether every request and reply carries its sender's time, as they do from version 2 on.
+    fn exchanges_time(&self) -> bool {
+        self.version >= ProtocolVersion::V2
+    }
+
+    /// Call it after the read, when the node's clock has passed every version in `response`.
+    fn read_reply(
+        &self,
+        response: Response,
+        after: HybridTime,
+        authorize: impl Fn(Role) -> Result<()>,
+    ) -> NodeMessage {
+        let time = self.exchanges_time().then(|| self.service.time()).flatten();
+        // A clock that is pushed to the skew bound has its writes refused by peers, so a client that
+        // may not write may not move it. A time past the bound is no reason to fail a read.
+        if time.is_some_and(|time| after > time) && authorize(Role::Write).is_ok() {
+            _ = self.service.observe(after);
+        }
+        NodeMessage::Read { response, time }
     }
 
     fn topology(&self) -> Topology {

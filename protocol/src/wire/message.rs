@@ -7,7 +7,7 @@ use super::{Incoming, Outgoing, in_version};
 use crate::peer::ProtocolVersion;
 use crate::request::{Request, Response, SnapshotId};
 use crate::version::{HybridTime, Stamp};
-use crate::{Consistency, Durability, Result, codec};
+use crate::{Consistency, Durability, Error, Result, codec};
 
 /// What a client sends. Every version has these two variants, around its own forms of their parts.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -23,7 +23,7 @@ pub struct Header {
     pub consistency: Option<Consistency>,
     pub durability: Durability,
     pub stamp: Option<Stamp>,
-    /// A write that the node stamps must come after this, the time of the client's last one.
+    /// The latest time that the client has seen. A write that the node stamps must come after it.
     pub after: HybridTime,
 }
 
@@ -32,9 +32,12 @@ pub struct Header {
 pub enum NodeMessage {
     /// As the reply to a write, it means that nothing was applied because the write needs a stamp.
     Topology(Topology),
-    Read(Response),
+    /// With a time that is not below any version that was read. Version 1 has none.
+    Read { response: Response, time: Option<HybridTime> },
     /// With a time that is not below the write's version.
     Written(Response, Option<HybridTime>),
+    /// A write was not applied, because the client's time is too far ahead of the topology's.
+    TooFarAhead(Topology, Error),
 }
 
 /// What a client needs to know of the cluster. It is part of the greeting, so it never changes.
@@ -79,8 +82,8 @@ pub fn decode_client_message(
     }))
 }
 
-/// The key of a client's message, if that is a get of the latest value.
-pub(crate) fn key_of_get(version: ProtocolVersion, body: &[u8]) -> Option<&[u8]> {
+/// The header and key of a client's message, if that is a get of the latest value.
+pub(crate) fn key_of_get(version: ProtocolVersion, body: &[u8]) -> Option<(Header, &[u8])> {
     /// The first variant of a `Request`, borrowed.
     #[derive(Deserialize)]
     enum Get<'a> {
@@ -93,7 +96,9 @@ pub(crate) fn key_of_get(version: ProtocolVersion, body: &[u8]) -> Option<&[u8]>
     }
     in_version!(version, {
         match codec::peek::<ClientMessage<Incoming<Header, V>, Get<'_>>>(body)? {
-            (ClientMessage::Request(_, Get::Get { key, snapshot: None }), true) => Some(key),
+            (ClientMessage::Request(Incoming(header), Get::Get { key, snapshot: None }), true) => {
+                Some((header, key))
+            }
             _ => None,
         }
     })

@@ -68,8 +68,9 @@ enums! {
 
     enum NodeMessage {
         Topology(topology: Topology),
-        Read(response: Response),
+        Read { response: Response, time: Option<HybridTime> },
         Written(response: Response, time: Option<HybridTime>),
+        TooFarAhead(topology: Topology, refusal: Error),
     }
 }
 

@@ -19,7 +19,7 @@ use crate::net::{Config, Service, SessionId, Transport};
 use crate::peer::{Class, ClusterId, Network, NodeId, Peer, PeerHandler, ProtocolVersion};
 use crate::request::{Options, Request, Response, SnapshotId};
 use crate::trust::{KEY_FILE, KeyStore, Keyring, TokenId};
-use crate::version::{HybridTime, Stamp, UnixMillis, WriterId};
+use crate::version::{HybridTime, SKEW_BOUND, Stamp, UnixMillis, WriterId};
 use crate::{Client, Error, Result};
 
 pub fn soon() -> Instant {
@@ -166,6 +166,7 @@ pub struct Engine {
     cluster: Arc<Cluster>,
     pub id: NodeId,
     pub skew_ms: AtomicI64,
+    pub gets_at_once: AtomicBool,
     last: Mutex<HybridTime>,
     /// While false, replies other than gossip are held back.
     pub gate: watch::Sender<bool>,
@@ -180,6 +181,7 @@ impl Engine {
             cluster,
             id,
             skew_ms: AtomicI64::new(0),
+            gets_at_once: AtomicBool::new(false),
             last: Mutex::default(),
             gate: watch::Sender::new(true),
             entered: AtomicUsize::new(0),
@@ -193,6 +195,12 @@ impl Engine {
 
     fn wall(&self) -> UnixMillis {
         UnixMillis(UnixMillis::now().0.saturating_add_signed(self.skew_ms.load(SeqCst)))
+    }
+
+    fn read(&self, key: &[u8]) -> Option<Bytes> {
+        let (stamp, value) = self.cluster.records.lock().get(key).cloned()?;
+        _ = self.observe(stamp.time);
+        value
     }
 
     fn gated<T: Send + 'static>(&self, reply: T) -> BoxFuture<'static, T> {
@@ -214,9 +222,10 @@ impl Engine {
                 {
                     return Err(Error::invalid("a snapshot of another session"));
                 }
-                Ok(Response::Value(cluster.records.lock().get(&key).and_then(|r| r.1.clone())))
+                Ok(Response::Value(self.read(&key)))
             }
             Request::Write { mutations, .. } => {
+                options.stamp.map_or(Ok(()), |stamp| self.observe(stamp.time))?;
                 let fault = cluster.faults.lock().pop_front();
                 if fault.as_ref().is_none_or(|(_, applied)| *applied) {
                     cluster.writes.lock().push(options.stamp);
@@ -259,6 +268,10 @@ impl Service for Engine {
         self.gated(self.perform(session, request, options))
     }
 
+    fn try_get(&self, key: &[u8]) -> Option<Result<Option<Bytes>>> {
+        self.gets_at_once.load(SeqCst).then(|| Ok(self.read(key)))
+    }
+
     fn end_session(&self, session: SessionId) {
         self.snapshots.lock().remove(&session);
     }
@@ -272,6 +285,9 @@ impl Service for Engine {
     }
 
     fn observe(&self, time: HybridTime) -> Result<()> {
+        if time.wall().since(self.wall()) > SKEW_BOUND {
+            return Err(Error::invalid("a version is too far ahead"));
+        }
         let mut last = self.last.lock();
         *last = time.max(*last);
         Ok(())

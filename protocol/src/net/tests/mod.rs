@@ -6,6 +6,7 @@ mod mock;
 mod overload;
 mod peers;
 mod rotation;
+mod time;
 mod tokens;
 mod versions;
 mod wire;

@@ -38,7 +38,9 @@ fn requests() -> Vec<ClientMessage<wire::Header, Request>> {
 
 fn replies() -> Vec<NodeMessage> {
     let written = NodeMessage::Written(Response::Done, Some(HybridTime(8)));
-    let reads = samples::framed_responses().into_iter().map(NodeMessage::Read);
+    let reads = samples::framed_responses()
+        .into_iter()
+        .map(|response| NodeMessage::Read { response, time: None });
     reads.chain([written, NodeMessage::Topology(topology())]).collect()
 }
 

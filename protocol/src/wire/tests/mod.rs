@@ -37,7 +37,10 @@ fn requests() -> Vec<(Header, Request)> {
 }
 
 fn reads() -> Vec<NodeMessage> {
-    samples::responses().into_iter().map(NodeMessage::Read).collect()
+    samples::responses()
+        .into_iter()
+        .map(|response| NodeMessage::Read { response, time: None })
+        .collect()
 }
 
 #[test]
@@ -77,7 +80,7 @@ fn a_list_past_the_limit_is_refused_while_decoding() {
 fn only_a_whole_get_without_a_snapshot_gives_its_key() {
     for version in [V1, V2] {
         let body = |request| encode_request(version, &Header::default(), &request).unwrap();
-        let key = |body: &[u8]| key_of_get(version, body).map(<[u8]>::to_vec);
+        let key = |body: &[u8]| key_of_get(version, body).map(|(_, key)| key.to_vec());
         let get = |snapshot| body(Request::Get { key: "k".into(), snapshot });
         assert_eq!(key(&get(None)), Some(b"k".to_vec()));
         assert_eq!(key(&get(Some(SnapshotId(1)))), None);

@@ -66,8 +66,9 @@ enums! {
 
     enum NodeMessage {
         Topology(topology: Topology),
-        Read(response: Response),
-        Written(response: Response, time: Option<HybridTime>),
+        Read { response: Response; lacks time => "the time of a read" },
+        Written(response: Response, time: Option<HybridTime>);
+        lacks TooFarAhead => "a correction of the client's time"
     }
 
     #[serde(rename_all = "snake_case")]
