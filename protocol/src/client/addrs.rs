@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use crate::net::resolver::not_an_address;
 use crate::{Error, Result};
 
 /// One address or several: a [`SocketAddr`], a string, or an array, slice or `Vec` of those.
@@ -77,9 +78,7 @@ pub(super) fn list(addrs: &impl ToAddrs) -> Result<Vec<Arc<str>>> {
         {
             Ok(addr.into())
         }
-        _ => Err(Error::invalid(format!(
-            "{addr:?} is not an address; write a host and a port, as in 127.0.0.1:7433"
-        ))),
+        _ => Err(not_an_address(&addr)),
     };
     all.into_iter().map(check).collect()
 }

@@ -14,6 +14,7 @@ use crate::net::dial::{DIAL_TIMEOUT, dial};
 use crate::net::greeting::{Caller, Hello, Welcome};
 use crate::net::link::{CallError, Link, NoService, OnSilence};
 use crate::net::quic;
+use crate::net::resolver::Resolver;
 use crate::peer::{Class, ClusterId, ProtocolVersion};
 use crate::request::Request;
 use crate::trust::Token;
@@ -31,6 +32,7 @@ pub(super) enum Route {
 pub(super) struct QuicRoute {
     token: Token,
     dialer: Dialer,
+    resolver: Resolver,
 }
 
 pub(super) struct Connection {
@@ -53,9 +55,9 @@ pub(super) struct Opened {
 }
 
 impl Route {
-    pub(super) fn quic(token: Token) -> Result<Self> {
+    pub(super) fn quic(token: Token, resolver: Resolver) -> Result<Self> {
         let dialer = Dialer::anonymous(token.authority())?;
-        Ok(Self::Quic(Box::new(QuicRoute { token, dialer })))
+        Ok(Self::Quic(Box::new(QuicRoute { token, dialer, resolver })))
     }
 
     /// Connects to the node at `addr`, which must be in `cluster` if that is known.
@@ -81,7 +83,8 @@ impl Route {
 
 impl QuicRoute {
     async fn dial(&self, addr: &str, cluster: Option<ClusterId>) -> Result<(Arc<Link>, Welcome)> {
-        let Self { token, dialer } = self;
+        let Self { token, dialer, resolver } = self;
+        let targets = resolver.resolve(addr).await?.addrs;
         let connect = |target| {
             let socket = quic::bind_socket(local_addr_for(target));
             let runtime = Arc::new(TokioRuntime);
@@ -93,7 +96,7 @@ impl QuicRoute {
         };
         let hello = Hello::new(cluster, Caller::Client { token: token.reveal() });
         // No renewal: many clients that dial a busy node would multiply its handshakes.
-        let (connection, welcome) = dial(addr, &hello, DIAL_TIMEOUT, connect).await?;
+        let (connection, welcome) = dial(addr, &targets, &hello, DIAL_TIMEOUT, connect).await?;
         let link = Link::outbound(connection, welcome.version);
         tokio::spawn(link.run(NoService, &TaskTracker::new()));
         Ok((link, welcome))

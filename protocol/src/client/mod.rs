@@ -16,6 +16,7 @@ use connection::Route;
 use pool::Pool;
 use remote::Remote;
 
+use crate::net::resolver::Resolver;
 use crate::{Database, Result};
 
 /// A connection to a cluster. It dereferences to [`Database`], which has the operations.
@@ -43,10 +44,19 @@ impl Client {
     ///
     /// # Errors
     /// `Unauthorized` if the token is malformed, expired, revoked or of another cluster,
-    /// `Unavailable` if no node answers within about three seconds, `Overloaded` if the node has all
-    /// the connections it takes, and `Invalid` for a malformed address.
+    /// `Unavailable` if no node answers within about three seconds of its name being looked up,
+    /// `Overloaded` if the node has all the connections it takes, and `Invalid` for a malformed
+    /// address.
     pub async fn connect(addrs: impl ToAddrs, token: impl AsRef<str>) -> Result<Self> {
-        Self::start(addrs::list(&addrs)?, Route::quic(token.as_ref().parse()?)?).await
+        Self::connect_with(addrs::list(&addrs)?, token.as_ref(), Resolver::system()).await
+    }
+
+    pub(crate) async fn connect_with(
+        addrs: Vec<Arc<str>>,
+        token: &str,
+        resolver: Resolver,
+    ) -> Result<Self> {
+        Self::start(addrs, Route::quic(token.parse()?, resolver)?).await
     }
 
     async fn start(addrs: Vec<Arc<str>>, route: Route) -> Result<Self> {

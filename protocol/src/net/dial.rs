@@ -1,4 +1,4 @@
-//! Makes a connection: finds the address, completes TLS and exchanges greetings, in bounded time.
+//! Makes a connection: completes TLS and exchanges greetings, in bounded time.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use quinn::{Connecting, Connection, ConnectionError};
-use tokio::time::{Instant, sleep_until, timeout, timeout_at};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::greeting::{self, Caller, Hello, Refusal, WELCOME_BYTES, Welcome};
 use crate::{Error, Result};
@@ -15,28 +15,14 @@ use crate::{Error, Result};
 pub(crate) const DIAL_TIMEOUT: Duration = Duration::from_millis(2_500);
 /// How long a side that has shown itself to be alive may take over the greeting.
 pub(super) const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
-/// Addresses of one host name that are tried.
-const MOST_ADDRESSES: usize = 8;
 
-/// The addresses of `addr`, those of IPv4 first.
-pub(super) async fn resolve(addr: &str) -> Result<Vec<SocketAddr>> {
-    let found = tokio::net::lookup_host(addr).await.map_err(|cause| match cause.kind() {
-        std::io::ErrorKind::InvalidInput => Error::invalid(format!(
-            "{addr:?} is not an address; write a host and a port, as in 127.0.0.1:7433"
-        )),
-        _ => Error::unavailable(format!("cannot look up {addr:?}: {cause}")),
-    })?;
-    let mut found: Vec<_> = found.take(MOST_ADDRESSES).collect();
-    found.sort_by_key(SocketAddr::is_ipv6);
-    Ok(found)
-}
-
-/// Connects to the node at `addr`. `connect` starts an attempt on one of its addresses.
+/// Connects to the node at `addr`, which leads to `targets`. `connect` starts an attempt on one.
 ///
 /// QUIC repeats a first packet ever more slowly. Starting afresh every `renewal` finds a node that
 /// comes up meanwhile sooner.
 pub(crate) async fn dial(
     addr: &str,
+    targets: &[SocketAddr],
     hello: &Hello,
     renewal: Duration,
     mut connect: impl FnMut(SocketAddr) -> Result<Connecting, String>,
@@ -48,8 +34,6 @@ pub(crate) async fn dial(
              and that UDP gets through"
         ))
     };
-    let targets = timeout_at(deadline, resolve(addr)).await;
-    let targets = targets.map_err(|_| unreachable("the name lookup timed out"))??;
     let (mut attempts, mut failure) = (FuturesUnordered::new(), unreachable("it has no address"));
     let mut next_round = Instant::now();
     let connection = loop {
@@ -62,7 +46,7 @@ pub(crate) async fn dial(
             () = sleep_until(deadline) => return Err(unreachable("nothing answered")),
             () = sleep_until(next_round) => {
                 next_round = Instant::now() + renewal;
-                for &target in &targets {
+                for &target in targets {
                     match connect(target) {
                         Ok(attempt) => attempts.push(attempt),
                         Err(why) => failure = unreachable(&why),

@@ -15,6 +15,7 @@ pub(crate) mod link;
 mod listener;
 mod peers;
 pub(crate) mod quic;
+pub(crate) mod resolver;
 mod rotation;
 mod service;
 mod session;

@@ -17,11 +17,12 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 
+use super::Config;
 use super::budget::Budget;
 use super::greeting::{Incarnation, VERSIONS};
 use super::peers::Peers;
 use super::quic::{self, Drivers};
-use super::{Config, dial};
+use super::resolver::Resolver;
 use crate::peer::NodeId;
 use crate::trust::KeyStore;
 use crate::{Error, ErrorKind, Result};
@@ -38,6 +39,7 @@ pub(super) struct Shared {
     pub(super) own: Incarnation,
     /// The protocol versions that this node offers and accepts.
     pub(super) versions: RangeInclusive<u16>,
+    pub(super) resolver: Resolver,
     pub(super) keys: KeyStore,
     pub(super) config: Config,
     pub(super) peers: Peers,
@@ -53,23 +55,24 @@ pub(super) struct Shared {
 impl Transport {
     /// Binds the UDP port `listen`. Nothing is accepted or sent yet.
     pub async fn bind(listen: &str, node: NodeId, keys: KeyStore, config: Config) -> Result<Self> {
-        Self::bind_with(listen, node, keys, config, VERSIONS).await
+        Self::bind_with(listen, node, keys, config, VERSIONS, Resolver::system()).await
     }
 
-    /// Like [`bind`](Self::bind), for a node that speaks only `versions`.
+    /// Like [`bind`](Self::bind), for a node that speaks only `versions`, and asks `resolver`.
     pub(super) async fn bind_with(
         listen: &str,
         node: NodeId,
         keys: KeyStore,
         config: Config,
         versions: RangeInclusive<u16>,
+        resolver: Resolver,
     ) -> Result<Self> {
         config.validate()?;
         let failed = |cause: std::io::Error| {
             let remedy = "choose another address with --listen, or stop what is using this one";
             Error::new(ErrorKind::Io, format!("cannot listen on UDP {listen}: {cause}; {remedy}"))
         };
-        let addr = dial::resolve(listen).await?.into_iter().next();
+        let addr = resolver.resolve(listen).await?.addrs.into_iter().next();
         let addr = addr.ok_or_else(|| Error::invalid(format!("{listen:?} has no address")))?;
         let socket = quic::bind_socket(addr).map_err(failed)?;
         let local_addr = socket.local_addr().map_err(failed)?;
@@ -87,6 +90,7 @@ impl Transport {
         Ok(Self(Arc::new(Shared {
             own: Incarnation { node, boot: rand::random() },
             versions,
+            resolver,
             keys,
             peers: Peers::new(&config),
             client_slots: Arc::new(Semaphore::new(config.max_connections.min(1 << 24))),

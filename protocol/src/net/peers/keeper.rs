@@ -15,8 +15,9 @@ use crate::net::frame::SMALL_BYTES;
 use crate::net::greeting::{Caller, Hello, Incarnation};
 use crate::net::link::{Answer, CLASS_BUDGET, Ending, Link, Responder};
 use crate::net::quic::{self, Tasks};
+use crate::net::resolver::Resolved;
 use crate::net::{Transport, dial, rotation};
-use crate::peer::{Class, ClusterId, PeerHandler};
+use crate::peer::{Class, ClusterId, NodeId, PeerHandler};
 use crate::{Error, ErrorKind, Result};
 
 /// How often a dial starts afresh, and so how soon a node that comes back is found.
@@ -100,6 +101,7 @@ impl Keeper {
         let mut failure = Error::unavailable("this node is stopping");
         let Some(endpoint) = self.transport.endpoint() else { return Err(failure) };
         let own = self.transport.0.own;
+        let Resolved { addrs, stale } = self.transport.0.resolver.resolve(addr).await?;
         let versions = self.transport.0.versions.clone();
         let hello = Hello { versions, cluster: self.cluster(), caller: Caller::Node(own) };
         for dialer in &self.transport.0.keys.credentials().dialers {
@@ -108,7 +110,14 @@ impl Keeper {
                 let attempt = endpoint.connect_with(config.clone(), target, &dialer.server_name);
                 attempt.map_err(|cause| cause.to_string())
             };
-            match dial::dial(addr, &hello, RENEWAL, connect).await {
+            match dial::dial(addr, &addrs, &hello, RENEWAL, connect).await {
+                // The table would take this node for the name's holder for as long as the link lasts.
+                Ok((_, welcome)) if stale && !self.is_wanted(addr, welcome.from.node) => {
+                    return Err(Error::unavailable(format!(
+                        "the last known address of {addr} now belongs to another node, and no new \
+                         one has been found yet; retry later"
+                    )));
+                }
                 Ok((connection, welcome)) => {
                     let introduction = Introduction {
                         remote: welcome.from,
@@ -124,6 +133,10 @@ impl Keeper {
             }
         }
         Err(failure)
+    }
+
+    fn is_wanted(&self, addr: &str, node: NodeId) -> bool {
+        self.transport.0.peers.table.lock().wanted_at(addr).is_none_or(|wanted| wanted == node)
     }
 
     async fn serve(self, connection: Connection, introduction: Introduction, dial: Option<Dial>) {

@@ -163,6 +163,11 @@ impl Table {
         }
     }
 
+    /// The node that was last asked for at `addr`, if any caller has named one.
+    pub(super) fn wanted_at(&self, addr: &str) -> Option<NodeId> {
+        self.routes.get(addr)?.wanted
+    }
+
     pub(super) fn version_of(&self, node: NodeId) -> Option<ProtocolVersion> {
         self.versions.get(&node).copied()
     }

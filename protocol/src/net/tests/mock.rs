@@ -1,6 +1,7 @@
 //! Nodes with a real transport and keys, and a map in place of the engine.
 
 use std::collections::{HashMap, HashSet, VecDeque};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
@@ -15,6 +16,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::admin::Role;
+use crate::net::resolver::Resolver;
 use crate::net::{Config, Service, SessionId, Transport};
 use crate::peer::{Class, ClusterId, Network, NodeId, Peer, PeerHandler, ProtocolVersion};
 use crate::request::{Options, Request, Response, SnapshotId};
@@ -34,6 +36,41 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     }
 }
 
+/// Knows `localhost` and the names that a test gives it.
+#[derive(Default)]
+pub struct NameService {
+    addrs: Mutex<HashMap<String, SocketAddr>>,
+    delay: Mutex<Duration>,
+    pub lookups: AtomicUsize,
+}
+
+impl NameService {
+    pub fn point(&self, name: &str, addr: &str) {
+        self.addrs.lock().insert(name.into(), addr.parse().unwrap());
+    }
+
+    pub fn forget(&self, name: &str) {
+        self.addrs.lock().remove(name);
+    }
+
+    pub fn set_delay(&self, delay: Duration) {
+        *self.delay.lock() = delay;
+    }
+
+    pub fn resolver(self: &Arc<Self>) -> Resolver {
+        let names = Arc::clone(self);
+        Resolver::new(move |name| {
+            names.lookups.fetch_add(1, SeqCst);
+            let local = name.replace("localhost", "127.0.0.1").parse().ok();
+            let (found, delay) = (names.addrs.lock().get(&*name).copied(), *names.delay.lock());
+            Box::pin(async move {
+                tokio::time::sleep(delay).await;
+                Ok(vec![found.or(local).ok_or(std::io::ErrorKind::NotFound)?])
+            })
+        })
+    }
+}
+
 /// What the nodes of a mock cluster share.
 pub struct Cluster {
     pub id: ClusterId,
@@ -47,6 +84,7 @@ pub struct Cluster {
     pub revoked: Mutex<HashSet<TokenId>>,
     pub addrs: Mutex<Vec<String>>,
     pub lone: AtomicBool,
+    pub names: Arc<NameService>,
 }
 
 impl Cluster {
@@ -65,6 +103,7 @@ impl Cluster {
             revoked: Mutex::default(),
             addrs: Mutex::default(),
             lone: AtomicBool::new(true),
+            names: Arc::default(),
         })
     }
 
@@ -98,7 +137,14 @@ impl Stopped {
     pub async fn start(self) -> Node {
         let Self { cluster, dir, id, addr, newest } = self;
         let keys = KeyStore::open(dir.path(), None, false).await.unwrap();
-        let transport = Transport::bind_with(&addr, id, keys, cluster.config.clone(), 1..=newest.0);
+        let transport = Transport::bind_with(
+            &addr,
+            id,
+            keys,
+            cluster.config.clone(),
+            1..=newest.0,
+            cluster.names.resolver(),
+        );
         let (transport, engine) = (transport.await.unwrap(), Engine::new(cluster, id));
         let stop = CancellationToken::new();
         let tasks = [

@@ -2,7 +2,8 @@
 
 mod client;
 mod memory;
-mod mock;
+pub(super) mod mock;
+mod names;
 mod overload;
 mod peers;
 mod rotation;

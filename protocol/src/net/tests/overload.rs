@@ -41,7 +41,10 @@ impl RawClient {
                 .unwrap())
         };
         let hello = Hello::new(None, caller(token));
-        dial(&node.addr(), &hello, DIAL_TIMEOUT, connect).await.map(|(quic, _)| Self(quic))
+        let targets = [node.transport.local_addr()];
+        dial(&node.addr(), &targets, &hello, DIAL_TIMEOUT, connect)
+            .await
+            .map(|(quic, _)| Self(quic))
     }
 
     pub async fn send(&self, request: &Request, copies: usize) -> SendStream {
