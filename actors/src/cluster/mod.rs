@@ -49,10 +49,10 @@ use membership::{Identity, Membership};
 use merkle::Trees;
 use quorum::Quorum;
 use repair::Repair;
-use replica::Replica;
+use replica::{QuorumMessage, Replica};
 use tombstones::FloorStore;
 use transfer::{Client, Eraser, Meters, Puller, Throttle};
-use wire::{QuorumMessage, Service};
+use wire::Service;
 
 /// How long the status waits for the nodes' own reports, and for how many at once.
 const REPORT_TIMEOUT: Duration = Duration::from_secs(2);

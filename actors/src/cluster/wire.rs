@@ -2,10 +2,7 @@
 
 use bytes::Bytes;
 use clewdb_protocol::{Error, Result, codec};
-use serde::{Deserialize, Serialize};
-
-use super::replica::Request;
-use super::ring::Epoch;
+use serde::Serialize;
 
 /// The numbers are part of the wire format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,15 +11,6 @@ pub enum Service {
     Quorum = 1,
     Repair = 2,
     Documents = 3,
-}
-
-/// A request for [`Service::Quorum`]. Variants are only ever appended.
-#[derive(Serialize, Deserialize)]
-pub(super) enum QuorumMessage {
-    /// With the epoch of the map that it was routed by.
-    Replica(Epoch, Request),
-    /// Answered by a `ReplicaStatus`, as JSON.
-    Status,
 }
 
 /// Encodes a request for `service`. Replies carry no such byte.

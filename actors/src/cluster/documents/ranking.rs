@@ -2,8 +2,8 @@
 //!
 //! A replica that holds a delete or a newer version says nothing of the old one, so a candidate
 //! counts as current only if a quorum of its replicas reports that version. The others are read at
-//! the request's consistency, then filtered and scored again. If that leaves too few that
-//! outrank all that the replicas have not shown, the replicas are asked for more.
+//! the request's consistency, then filtered and scored again. If that leaves too few that outrank
+//! all that the replicas have not shown, the replicas are asked for more.
 
 use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::{DocId, Error, Query, Result, Target, limits};
@@ -18,8 +18,8 @@ const ROUNDS: usize = 10;
 const WIDENING: usize = 4;
 const WIDEST: usize = 4 * limits::HITS;
 
-/// What a ranking orders by. Text has the collection's statistics, except on a lone node, whose own
-/// they are.
+/// What a ranking orders by. A text ranking needs the whole collection's statistics. They are left
+/// out on a lone node, whose own statistics are the collection's.
 pub(super) struct Measure<'a> {
     target: &'a Target,
     stats: Option<TextStats>,

@@ -14,9 +14,9 @@ use smallvec::SmallVec;
 use tokio::time::Instant;
 
 use super::Quorum;
-use crate::cluster::replica::{Indexes, Request, Response};
+use crate::cluster::replica::{Indexes, QuorumMessage, Request, Response};
 use crate::cluster::ring::Epoch;
-use crate::cluster::wire::{self, QuorumMessage, Service};
+use crate::cluster::wire::{self, Service};
 
 /// What an owner answers.
 pub trait Reply: DeserializeOwned + Send + 'static {

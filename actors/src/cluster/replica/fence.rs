@@ -62,11 +62,11 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_wait_covers_earlier_passes_only_also_after_a_wait_that_gave_up() {
-        let (fence, soon) = (Fence::default(), || Instant::now() + Duration::from_secs(1));
+        let (fence, in_a_second) = (Fence::default(), || Instant::now() + Duration::from_secs(1));
         let earlier = fence.enter();
-        assert!(fence.wait(soon()).await.is_err());
+        assert!(fence.wait(in_a_second()).await.is_err());
 
-        let mut waiting = pin!(fence.wait(soon()));
+        let mut waiting = pin!(fence.wait(in_a_second()));
         assert!(waiting.as_mut().now_or_never().is_none());
         let _later = fence.enter();
         drop(earlier);

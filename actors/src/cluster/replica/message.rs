@@ -38,6 +38,15 @@ pub struct Receipt {
     pub abstained: Vec<u32>,
 }
 
+/// A request for the quorum service.
+#[derive(Serialize, Deserialize)]
+pub enum QuorumMessage {
+    /// With the epoch of the map that it was routed by.
+    Replica(Epoch, Request),
+    /// Answered by a `ReplicaStatus`, as JSON.
+    Status,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
     Write {

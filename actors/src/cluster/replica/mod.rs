@@ -28,7 +28,9 @@ use crate::search::{Search, record};
 use crate::storage::{Keyspace, Storage};
 use fence::Fence;
 pub use floors::Floors;
-pub(super) use message::{Answer, Held, Indexes, Listing, Request, Response, Scan, Want};
+pub(super) use message::{
+    Answer, Held, Indexes, Listing, QuorumMessage, Request, Response, Scan, Want,
+};
 pub use message::{Origin, Receipt};
 pub(super) use view::ReplyBudget;
 pub use view::View;

@@ -10,6 +10,7 @@ use clewdb_protocol::request::{CollectionRequest, Options, Response};
 use clewdb_protocol::{Consistency, DocId, Document, Query, Range, Result, Schema};
 use futures_util::future::{join, join_all};
 
+use super::counters::Counters;
 use super::harness::{Reception, TestCluster, TestNode, at, deadline, eventually, without_healing};
 use crate::cluster::documents::Documents;
 use crate::cluster::ring::MapChange;
@@ -64,6 +65,8 @@ impl Node {
 /// A fourth node joins three, and the first `behind` of those do not hear that the join is complete.
 /// The new node then writes at `write`, and they read in every way at `read`.
 async fn assert_found(replicas: usize, behind: usize, write: Consistency, read: Consistency) {
+    let counters = Counters::default();
+    let _recording = metrics::set_default_local_recorder(&counters);
     let cluster = TestCluster::with(3, move |config| {
         without_healing(config);
         config.membership.replicas = Some(replicas);
@@ -128,6 +131,7 @@ async fn assert_found(replicas: usize, behind: usize, write: Consistency, read: 
     assert!(patient.is_empty(), "{patient:?}");
     hurried.retain(|(_, found)| found.as_ref().is_ok_and(|&found| found != 1));
     assert!(hurried.is_empty(), "{hurried:?}");
+    assert!(counters.get("clewdb_rerouted_requests_total") > 0);
     activation.await.unwrap().unwrap();
 }
 

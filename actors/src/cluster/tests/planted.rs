@@ -13,8 +13,8 @@ use clewdb_protocol::{Consistency, Durability, Result, codec};
 
 use super::harness::{Reception, TestCluster, TestNode, at, deadline, eventually};
 use super::harness::{without_anti_entropy, without_healing};
-use crate::cluster::replica::Request;
-use crate::cluster::wire::{self, QuorumMessage, Service};
+use crate::cluster::replica::{QuorumMessage, Request};
+use crate::cluster::wire::{self, Service};
 use crate::storage::{Condition, Header, Keyspace, Retention, Storage, Write};
 use crate::testing::history::{Breach, ClientId, History};
 

@@ -169,10 +169,10 @@ async fn purged_deletes_do_not_come_back_from_former_owners() {
     // As if the former owners had never come to erase what they gave up.
     for node in &cluster.running()[..3] {
         let owned = node.cluster.membership().map().partitions_of(node.id);
-        let mut strays = records.clone();
-        strays.retain(|(key, _)| !owned.contains(crate::search::record::partition(Keys, key)));
-        assert!(!strays.is_empty());
-        plant(node, Keys, strays).await;
+        let mut unowned = records.clone();
+        unowned.retain(|(key, _)| !owned.contains(crate::search::record::partition(Keys, key)));
+        assert!(!unowned.is_empty());
+        plant(node, Keys, unowned).await;
     }
     cluster.remove(3).await;
     until_placed(&cluster, Keys, &kept).await;
