@@ -41,8 +41,9 @@ mod startup;
 pub use clewdb_protocol::{
     AliasChange, Batch, Bytes, Client, Collection, CollectionInfo, Consistency, Contribution,
     Database, DocId, Document, Documents, Durability, Entry, Error, ErrorKind, FieldKind, Filter,
-    Hit, Language, Metric, Patch, Payload, Quantization, Query, Range, Result, Scan, Schema,
-    Selector, Snapshot, TextSpec, ToAddrs, Transaction, VectorSpec, Vectors, admin, limits,
+    Fusion, Hit, Language, Metric, Mmr, Order, Patch, Payload, Quantization, Query, Range, Result,
+    Scan, Schema, Selector, Snapshot, TextSpec, ToAddrs, Transaction, VectorSpec, Vectors, admin,
+    limits,
 };
 pub use config::Config;
 pub use node::Node;

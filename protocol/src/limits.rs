@@ -26,6 +26,12 @@ pub const EF: usize = 100_000;
 pub const QUERIES: usize = 1_024;
 /// Rankings that one query fuses.
 pub const RANKINGS: usize = 16;
+/// Stages in one query: itself and all the prefetches below it. A stage with several rankings counts
+/// once for each.
+pub const STAGES: usize = 64;
+/// Multiplications for maximal marginal relevance in one stage: its candidates times its offset plus
+/// limit times its dimensions. They take about a second.
+pub const MMR_WORK: usize = 1 << 30;
 /// Steps in one partial update.
 pub const PATCH_STEPS: usize = 4_096;
 /// Bytes in the text of a query.

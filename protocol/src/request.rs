@@ -11,7 +11,7 @@ use crate::admin::{AdminRequest, Role};
 use crate::version::Stamp;
 use crate::{
     AliasChange, CollectionInfo, Consistency, DocId, Document, Durability, Entry, Error, Filter,
-    Hit, Mutation, Patch, Query, Range, Result, Schema, SchemaChange, Selector, limits,
+    Hit, Mutation, Order, Patch, Query, Range, Result, Schema, SchemaChange, Selector, limits,
 };
 
 /// How long a request may take unless the caller says otherwise.
@@ -119,6 +119,14 @@ pub enum CollectionRequest {
     Search(Vec<Query>),
     /// The changes that the indexes have yet to absorb. Answered by [`Response::Count`].
     Backlog,
+    /// Documents in the order of a field. Answered by [`Response::OrderedPage`].
+    BrowseOrdered {
+        order: Order,
+        after: Option<OrderPosition>,
+        filter: Option<Filter>,
+        limit: usize,
+        with_vectors: bool,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -135,6 +143,15 @@ pub enum Response {
     Count(u64),
     Hits(Vec<Vec<Hit>>),
     Json(serde_json::Value),
+    /// A page, and the position of its last document if there is another page.
+    OrderedPage(Vec<Document>, Option<OrderPosition>),
+}
+
+/// Where a document stands in an [`Order`].
+#[derive(Clone, Debug, PartialEq)]
+pub struct OrderPosition {
+    pub value: serde_json::Number,
+    pub id: DocId,
 }
 
 /// Part of a scan. It may be short or empty and still not be the last.
@@ -226,6 +243,7 @@ impl CollectionRequest {
             | C::Get { .. }
             | C::Count(_)
             | C::Browse { .. }
+            | C::BrowseOrdered { .. }
             | C::Search(_)
             | C::Backlog => true,
             C::Create(_) | C::Drop | C::Alter(_) | C::Upsert(_) | C::Delete(_) | C::Update(..) => {
@@ -247,6 +265,10 @@ impl CollectionRequest {
             Self::Browse { from, filter, .. } => {
                 filter.iter().try_for_each(Filter::validate)?;
                 from.as_ref().map_or(Ok(0), check_id)
+            }
+            Self::BrowseOrdered { order, after, filter, .. } => {
+                filter.iter().try_for_each(Filter::validate)?;
+                Ok(order.validate()? + after.as_ref().map_or(Ok(0), |after| check_id(&after.id))?)
             }
             Self::Search(queries) => {
                 limits::check_count("the number of queries", queries.len(), limits::QUERIES)?;

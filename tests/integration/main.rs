@@ -5,11 +5,13 @@
 
 mod backup;
 mod bench;
+mod churn;
 mod command_line;
 mod crashes;
 mod documents;
 mod keys;
 mod operations;
+mod plans;
 mod processes;
 mod public_data;
 mod refusals;

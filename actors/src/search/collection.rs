@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::version::Version;
-use clewdb_protocol::{DocId, Filter, Result, Target, VectorSpec};
+use clewdb_protocol::{DocId, Error, Filter, Result, Target, VectorSpec};
 
 use super::index::Index;
 use super::nearest::Nearest;
@@ -88,23 +88,27 @@ impl LocalCollection {
             return self.text.rank(index, text, k, partitions, stats, None);
         }
         // The text index reads later than the scope, so it may rank a newer version than the one
-        // that was filtered. Such a hit is left out, after a few more tries.
-        let mut tries = 0..3;
-        loop {
+        // that was filtered. Such a hit is left out, and the later tries rank spare ones for it.
+        for spare in [0, 16, 256, 4096] {
             let scope = Scope::new(&self.index, filter, partitions)?;
             let mut allows = |id: &[u8]| scope.wants_id(id);
-            let ranking = self.text.rank(index, text, k, partitions, stats, Some(&mut allows))?;
-            let (ranked, mut checked) = (ranking.len(), Vec::new());
+            let depth = k.saturating_add(spare);
+            let ranking =
+                self.text.rank(index, text, depth, partitions, stats, Some(&mut allows))?;
+            let (wanted, mut checked) = (ranking.len().min(k), Vec::new());
             let stored = Stored::now(&self.index.resources.storage, self.index.collection);
             for hit in ranking {
-                if stored.get(&hit.id.to_bytes(), |found| scope.wants(&found))? == Some(true) {
+                if checked.len() < wanted
+                    && stored.get(&hit.id.to_bytes(), |found| scope.wants(&found))? == Some(true)
+                {
                     checked.push(hit);
                 }
             }
-            if checked.len() == ranked || tries.next().is_none() {
+            if checked.len() == wanted {
                 return Ok(checked);
             }
         }
+        Err(Error::unavailable("the best documents keep changing under this search; retry"))
     }
 
     /// BM25's statistics for `text`, over the documents in `partitions`.

@@ -271,10 +271,11 @@ fn snapshot_lost() -> Error {
 }
 
 fn class_of(request: &Request) -> Class {
-    use CollectionRequest::{Browse, Count, Search, Upsert};
+    use CollectionRequest::{Browse, BrowseOrdered, Count, Search, Upsert};
     match request {
         Request::Collection(_, Search(_) | Count(_)) => Class::Search,
-        Request::Scan { .. } | Request::Collection(_, Browse { .. } | Upsert(_)) => Class::Bulk,
+        Request::Scan { .. }
+        | Request::Collection(_, Browse { .. } | BrowseOrdered { .. } | Upsert(_)) => Class::Bulk,
         _ => Class::Quorum,
     }
 }

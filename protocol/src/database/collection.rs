@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
-use super::paging::{Fetched, Pages, Source, paged_stream};
+use super::Documents;
 use crate::request::{CollectionRequest, Request, Response};
 use crate::{
     CollectionInfo, Database, DocId, Document, Error, FieldKind, Filter, Hit, Patch, Payload,
@@ -113,13 +112,16 @@ impl Collection {
         self.tally(CollectionRequest::Count(Some(filter))).await
     }
 
-    /// Streams the documents in id order.
+    /// Streams the documents, in id order unless it is [given another](Documents::order_by).
     pub fn documents(&self) -> Documents {
-        let cursor = Cursor { collection: self.clone(), from: None, filter: None, vectors: true };
-        Documents { pages: Pages::new(cursor) }
+        Documents::of(self.clone())
     }
 
     /// The best hits, best first. Ties break by id.
+    ///
+    /// # Errors
+    /// `Unavailable` if writes keep taking away the best documents while it runs. It never returns
+    /// fewer hits instead.
     pub async fn search(&self, query: Query) -> Result<Vec<Hit>> {
         Ok(self.search_many([query]).await?.pop().unwrap_or_default())
     }
@@ -217,61 +219,4 @@ impl Collection {
 
 fn owned_ids(ids: impl IntoIterator<Item = impl Into<DocId>>) -> Vec<DocId> {
     ids.into_iter().map(Into::into).collect()
-}
-
-/// A stream of documents in id order. Narrow it before reading from it.
-#[must_use = "the stream reads nothing until it is polled"]
-pub struct Documents {
-    pages: Pages<Cursor>,
-}
-
-paged_stream!(Documents, Document);
-
-impl Documents {
-    /// Keeps the documents that match.
-    pub fn matching(self, filter: Filter) -> Self {
-        self.adjust(|cursor| cursor.filter = Some(filter))
-    }
-
-    /// Starts at `id`, or at the first id above it.
-    pub fn starting_at(self, id: impl Into<DocId>) -> Self {
-        self.adjust(|cursor| cursor.from = Some(id.into()))
-    }
-
-    /// Whether the documents carry their vectors, as they do by default.
-    pub fn with_vectors(self, with_vectors: bool) -> Self {
-        self.adjust(|cursor| cursor.vectors = with_vectors)
-    }
-
-    fn adjust(mut self, change: impl FnOnce(&mut Cursor)) -> Self {
-        if let Some(cursor) = &mut self.pages.source {
-            change(cursor);
-        }
-        self
-    }
-}
-
-struct Cursor {
-    collection: Collection,
-    from: Option<DocId>,
-    filter: Option<Filter>,
-    vectors: bool,
-}
-
-impl Source for Cursor {
-    type Item = Document;
-
-    fn fetch(mut self, limit: usize) -> BoxFuture<'static, Fetched<Self>> {
-        Box::pin(async move {
-            let (from, filter) = (self.from.take(), self.filter.clone());
-            let request =
-                CollectionRequest::Browse { from, filter, limit, with_vectors: self.vectors };
-            match self.collection.call(request).await? {
-                Response::DocumentPage(documents, next) => {
-                    Ok((documents, next.map(|id| Self { from: Some(id), ..self })))
-                }
-                other => Err(other.unexpected()),
-            }
-        })
-    }
 }

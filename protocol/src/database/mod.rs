@@ -1,6 +1,7 @@
 //! The operations that an embedded node and a remote client share.
 
 mod collection;
+mod documents;
 mod paging;
 mod scan;
 mod snapshot;
@@ -11,7 +12,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-pub use collection::{Collection, Documents};
+pub use collection::Collection;
+pub use documents::Documents;
 use futures_util::future::BoxFuture;
 pub use scan::Scan;
 pub use snapshot::Snapshot;

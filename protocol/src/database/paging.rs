@@ -16,6 +16,11 @@ pub(super) type Fetched<S> = Result<(Vec<<S as Source>::Item>, Option<S>)>;
 pub(super) trait Source: Sized + Send + Unpin + 'static {
     type Item: Unpin;
 
+    /// How many items the next page should have, if a cheap page would have `usual`.
+    fn page_items(&self, usual: usize) -> usize {
+        usual
+    }
+
     /// Fetches up to `limit` items. A page may be empty and not be the last.
     fn fetch(self, limit: usize) -> BoxFuture<'static, Fetched<Self>>;
 }
@@ -61,7 +66,8 @@ impl<S: Source> Pages<S> {
                 return Poll::Ready(Some(Ok(item)));
             }
             if let Some(source) = self.source.take() {
-                self.fetching = Some(source.fetch(self.page_items.min(self.remaining)));
+                let limit = source.page_items(self.page_items).min(self.remaining);
+                self.fetching = Some(source.fetch(limit));
                 self.page_items = (self.page_items * 4).min(PAGE_ITEMS);
             }
             let Some(fetching) = &mut self.fetching else { break };

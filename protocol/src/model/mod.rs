@@ -4,10 +4,12 @@ mod batch;
 mod document;
 #[doc(hidden)]
 pub mod filter;
+mod hit;
 mod id;
 mod language;
 mod options;
 mod patch;
+mod plan;
 mod query;
 mod range;
 mod schema;
@@ -17,15 +19,19 @@ pub use batch::Mutation;
 pub use batch::{Batch, Entry};
 pub use document::{Document, Payload, Vectors};
 pub use filter::Filter;
+pub use hit::{Contribution, Hit};
 pub use id::DocId;
 pub use language::Language;
 pub use options::{Consistency, Durability};
 #[doc(hidden)]
 pub use patch::Edit;
 pub use patch::{Patch, Selector};
-pub use query::{Contribution, Hit, Query};
 #[doc(hidden)]
-pub use query::{FUSION_CONSTANT, Ranking, Target};
+pub use plan::{FUSION_CONSTANT, Prefetch, Sort};
+pub use plan::{Fusion, Mmr, Order};
+pub use query::Query;
+#[doc(hidden)]
+pub use query::{Ranking, Target};
 pub use range::Range;
 #[doc(hidden)]
 pub use schema::SchemaChange;

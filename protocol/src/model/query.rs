@@ -1,12 +1,9 @@
-//! Searches and their hits.
+//! A search, and the builders for one stage of it. Those that join stages are in `plan`.
 
 use serde::{Deserialize, Serialize};
 
-use super::document::{json_size, validate_vector};
-use crate::{DocId, Error, Filter, Payload, Result, Vectors, codec, limits};
-
-/// In a fused search, a hit earns `weight / (FUSION_CONSTANT + rank)` from each ranking.
-pub const FUSION_CONSTANT: f64 = 60.0;
+use super::plan::added;
+use crate::{Filter, Fusion, Mmr, Prefetch, Sort, codec};
 
 /// What one ranking orders documents by.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -37,7 +34,8 @@ pub struct Ranking {
 }
 
 /// A search. Text alone is BM25, a vector alone is nearest neighbours, and more than one ranking is
-/// fused by reciprocal rank.
+/// fused by reciprocal rank. A query can also [rank what others found](Self::prefetch),
+/// [vary its hits](Self::mmr) or [order by a field](Self::order_by).
 ///
 /// ```
 /// use clewdb_protocol::Query;
@@ -67,6 +65,18 @@ pub struct Query {
     pub with_payload: bool,
     #[doc(hidden)]
     pub with_vectors: bool,
+    #[doc(hidden)]
+    #[serde(default, skip_serializing_if = "added::is_default", with = "added")]
+    pub prefetches: Vec<Prefetch>,
+    #[doc(hidden)]
+    #[serde(default, skip_serializing_if = "added::is_default", with = "added")]
+    pub fusion: Fusion,
+    #[doc(hidden)]
+    #[serde(default, skip_serializing_if = "added::is_default", with = "added")]
+    pub sort: Option<Sort>,
+    #[doc(hidden)]
+    #[serde(default, skip_serializing_if = "added::is_default", with = "added")]
+    pub mmr: Option<Mmr>,
 }
 
 impl Default for Query {
@@ -81,12 +91,16 @@ impl Default for Query {
             min_score: None,
             with_payload: true,
             with_vectors: false,
+            prefetches: Vec::new(),
+            fusion: Fusion::default(),
+            sort: None,
+            mmr: None,
         }
     }
 }
 
 impl Query {
-    /// A query for ten hits with their payloads. It needs a text or a vector.
+    /// A query for ten hits with their payloads. It needs a text, a vector, an order or a prefetch.
     pub fn new() -> Self {
         Self::default()
     }
@@ -115,11 +129,14 @@ impl Query {
         self.rank_by(Target::Vector { name: name.into(), vector: vector.into() })
     }
 
-    /// Weighs the ranking added last. In a fusion a hit earns `weight / (60 + rank)` from each.
+    /// Weighs the ranking added last, or if there is none the prefetch added last. In the default
+    /// [fusion](Self::fusion) a hit earns `weight / (60 + rank)` from each.
     #[must_use]
     pub fn weight(mut self, weight: f32) -> Self {
         if let Some(ranking) = self.rankings.last_mut() {
             ranking.weight = weight;
+        } else if let Some(prefetch) = self.prefetches.last_mut() {
+            prefetch.weight = weight.into();
         }
         self
     }
@@ -175,79 +192,5 @@ impl Query {
     fn rank_by(mut self, target: Target) -> Self {
         self.rankings.push(Ranking { target, weight: 1.0 });
         self
-    }
-
-    pub(crate) fn validate(&self) -> Result<usize> {
-        if self.rankings.is_empty() {
-            return Err(Error::invalid("a search needs a text, a vector or both"));
-        }
-        limits::check_count("the number of rankings", self.rankings.len(), limits::RANKINGS)?;
-        let depth = self.offset.saturating_add(self.limit);
-        limits::check_count("k (the offset plus the limit)", depth, limits::HITS)?;
-        limits::check_count("ef", self.ef.unwrap_or(0), limits::EF)?;
-        if self.min_score.is_some_and(f32::is_nan) {
-            return Err(Error::invalid("the minimum score must be a number"));
-        }
-        self.filter.iter().try_for_each(Filter::validate)?;
-        let mut size = self.filter.as_ref().map_or(0, json_size);
-        for Ranking { target, weight } in &self.rankings {
-            if !(weight.is_finite() && *weight >= 0.0) {
-                return Err(Error::invalid(format!("a weight is {weight}; use zero or more")));
-            }
-            size += match target {
-                Target::Vector { vector, .. } => {
-                    validate_vector(vector).map_err(|error| error.about("the query"))?
-                }
-                Target::Text { text, .. } => {
-                    limits::check_bytes("the query's text", text.len(), limits::QUERY_TEXT_BYTES)?;
-                    text.len()
-                }
-            };
-        }
-        Ok(size)
-    }
-}
-
-/// A document that a search found.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Hit {
-    /// The document's id.
-    pub id: DocId,
-    /// Higher is better: BM25, the [metric's](crate::Metric) exact score, or the fused score.
-    pub score: f32,
-    /// The payload, unless the query declined it.
-    #[serde(with = "codec::json")]
-    pub payload: Payload,
-    /// The vectors, if the query asked for them.
-    pub vectors: Vectors,
-    /// In a fused search, the hit's place in each ranking that found it.
-    pub contributions: Vec<Contribution>,
-}
-
-impl Hit {
-    #[doc(hidden)]
-    pub fn new(id: DocId, score: f32) -> Self {
-        let (payload, vectors) = (Payload::new(), Vectors::new());
-        Self { id, score, payload, vectors, contributions: Vec::new() }
-    }
-}
-
-/// A hit's place in one of the rankings that were fused.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Contribution {
-    /// Which ranking, counted from 0 in the order in which the query added them.
-    pub ranking: usize,
-    /// The hit's rank there, from 1.
-    pub rank: usize,
-    /// The hit's score there.
-    pub score: f32,
-}
-
-impl Contribution {
-    #[doc(hidden)]
-    pub fn new(ranking: usize, rank: usize, score: f32) -> Self {
-        Self { ranking, rank, score }
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::de::{Error as _, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use serde_json::Value;
+use serde_json::{Number, Value};
 
 use super::{Incoming, Outgoing, Topology, Wire};
 use crate::request::SnapshotId;
@@ -34,9 +34,9 @@ macro_rules! unversioned {
 }
 
 unversioned!(Serialize::serialize, Deserialize::deserialize:
-    bool, u64, usize, f32, String, Box<str>, Bytes, Duration, PathBuf,
+    bool, u32, u64, usize, f32, f64, String, Box<str>, Bytes, Duration, PathBuf,
     HybridTime, Stamp, Version, SnapshotId, Topology);
-unversioned!(codec::json::serialize, codec::json::deserialize: Payload, Value);
+unversioned!(codec::json::serialize, codec::json::deserialize: Payload, Value, Number);
 
 impl<T: Wire<V>, const V: u16> Wire<V> for Option<T> {
     fn put<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {

@@ -6,7 +6,6 @@
 
 mod edit;
 mod follower;
-mod fusion;
 mod job;
 mod listing;
 mod patch;
@@ -20,7 +19,6 @@ use std::sync::Arc;
 use clewdb_protocol::request::{CollectionRequest, Options, Response};
 use clewdb_protocol::{CollectionInfo, Error, Result};
 use edit::Locks;
-pub use fusion::fuse;
 use job::Job;
 use shard::Shard;
 use tokio::time::{Instant, timeout_at};
@@ -109,6 +107,9 @@ impl Job<'_> {
             C::Browse { from, filter, limit, with_vectors } => {
                 let (page, next) = Box::pin(self.browse(from, filter, limit, with_vectors)).await?;
                 Ok(Response::DocumentPage(page, next))
+            }
+            C::BrowseOrdered { order, after, filter, limit, with_vectors } => {
+                Box::pin(self.browse_ordered(order, after, filter, limit, with_vectors)).await
             }
             C::Describe { counts } => {
                 let mut info = describe(map, self.collection);

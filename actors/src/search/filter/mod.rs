@@ -11,7 +11,7 @@ mod tests;
 
 use clewdb_protocol::{DocId, Filter, Result};
 pub use index::{Numbering, PayloadIndex, Selection};
-pub(super) use projection::project;
+pub(crate) use projection::project;
 
 use super::record::DocumentRef;
 

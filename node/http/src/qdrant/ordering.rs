@@ -1,29 +1,20 @@
-//! `order_by`: the points with the least or greatest values of a payload field.
-//!
-//! It reads every document that matches, and holds only the best values so far.
+//! The JSON of `order_by`.
 
-use std::cmp::Reverse;
-use std::collections::BTreeMap;
-
-use clewdb_protocol::filter::{self, FieldPath, Micros};
-use clewdb_protocol::{DocId, Document, Error, Filter, Result, limits};
+use clewdb_protocol::{Error, Order, Result};
 use serde::Deserialize;
-use serde_json::{Number, Value};
+use serde_json::Value;
 
-use super::projection::{Found, Needs};
-use super::reads::in_id_order;
-use super::target::Target;
 use super::wire::{Never, Shape, described};
 
 #[derive(Deserialize)]
 #[serde(transparent)]
-pub(super) struct OrderBy(Shape<String, Never, Order>);
+pub(super) struct OrderBy(Shape<String, Never, Keyed>);
 
 described!(OrderBy, "A field's path, or `{key, direction, start_from}`.");
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Order {
+struct Keyed {
     key: String,
     direction: Option<Direction>,
     start_from: Option<Value>,
@@ -36,58 +27,20 @@ enum Direction {
     Desc,
 }
 
-/// A value that sorts in the direction asked for.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Place {
-    Ascending(filter::Number),
-    Descending(Reverse<filter::Number>),
-}
-
 impl OrderBy {
-    /// The first `limit` points, unread. One appears once for each of its values; ties break by id.
-    pub(super) async fn first(
-        self,
-        target: &Target,
-        filter: Option<Filter>,
-        limit: usize,
-    ) -> Result<Vec<Found>> {
-        limits::check_count("the number of points to order", limit, limits::HITS)?;
-        let Order { key, direction, start_from } = match self.0 {
-            Shape::Scalar(key) => Order { key, direction: None, start_from: None },
-            Shape::Object(order) => order,
+    /// In Qdrant a point appears once for each of its values.
+    pub(super) fn translate(self) -> Result<Order> {
+        let Keyed { key, direction, start_from } = match self.0 {
+            Shape::Scalar(key) => Keyed { key, direction: None, start_from: None },
+            Shape::Object(keyed) => keyed,
         };
-        let place = |number: &Number| match direction {
-            Some(Direction::Asc) | None => Place::Ascending(number.into()),
-            Some(Direction::Desc) => Place::Descending(Reverse(number.into())),
-        };
-        let unordered = || Error::invalid("start_from must be a number or a date");
-        let start = start_from.map(|value| order_value(&value).ok_or_else(unordered));
-        let (start, path) = (start.transpose()?.as_ref().map(place), key.parse::<FieldPath>()?);
-
-        let mut best = BTreeMap::<(Place, DocId), Number>::new();
-        let mut documents = in_id_order(target, filter, Needs::default());
-        while let Some(document) = documents.next().await.transpose()? {
-            path.values(&document.payload, |value| {
-                let Some(number) = order_value(value) else { return };
-                if start.as_ref().is_none_or(|start| place(&number) >= *start) {
-                    best.insert((place(&number), document.id.clone()), number);
-                    if best.len() > limit {
-                        best.pop_last();
-                    }
-                }
-            });
+        if start_from.as_ref().is_some_and(|start| Order::number_of(start).is_none()) {
+            return Err(Error::invalid("start_from must be a number or a date"));
         }
-        let found = |((_, id), number): ((Place, DocId), Number)| Found {
-            document: Document::new(id),
-            score: None,
-            order_value: Some(number),
+        let order = match direction {
+            Some(Direction::Asc) | None => Order::ascending(key),
+            Some(Direction::Desc) => Order::descending(key),
         };
-        Ok(best.into_iter().map(found).collect())
+        Ok(start_from.into_iter().fold(order.once_per_value(), Order::starting_at))
     }
-}
-
-/// A number, or a date in microseconds.
-fn order_value(value: &Value) -> Option<Number> {
-    let date = || Micros::parse(value.as_str()?).map(|Micros(micros)| micros.into());
-    value.as_number().cloned().or_else(date)
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use clewdb_protocol::filter::{FieldPath, Step};
 use clewdb_protocol::{
-    DocId, Document, Error, Hit, Metric, Payload, Result, Schema, Vectors, limits,
+    DocId, Document, Error, Hit, Payload, Query, Result, Schema, Vectors, limits,
 };
 use serde::{Deserialize, Serialize};
 use serde_json::value::{RawValue, to_raw_value};
@@ -60,19 +60,27 @@ impl From<Document> for Found {
     }
 }
 
+/// The score is left for the caller, who knows its scale.
 impl From<Hit> for Found {
     fn from(hit: Hit) -> Self {
         let mut document = Document::new(hit.id).payload(hit.payload);
         document.vectors = hit.vectors;
-        Self { document, score: Some(hit.score), order_value: None }
+        Self { document, score: None, order_value: hit.order_value }
     }
 }
 
 /// Which parts of the documents have to be read.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub(super) struct Needs {
     pub(super) payload: bool,
     pub(super) vectors: bool,
+}
+
+impl Needs {
+    /// `query`, asking for just these parts.
+    pub(super) fn of(self, query: Query) -> Query {
+        query.with_payload(self.payload).with_vectors(self.vectors)
+    }
 }
 
 /// The bytes rendered so far for one reply. Clones share them.
@@ -168,25 +176,14 @@ impl Projection {
         vectors.retain(|name, _| names.contains(name));
         for (name, vector) in &mut vectors {
             if let Some(spec) = self.schema.vectors.get(name) {
-                as_qdrant_stores(vector, spec.metric);
+                // Qdrant scales vectors to length 1 under cosine, and we keep them as given.
+                spec.metric.normalize(vector);
             }
         }
         match vectors.len() == 1 && vectors.contains_key("") {
             true => ShownVectors::Default(vectors.remove("").unwrap_or_default()),
             false => ShownVectors::Named(vectors),
         }
-    }
-}
-
-/// Qdrant scales vectors to length 1 under cosine, and we keep them as they were given.
-pub(super) fn as_qdrant_stores(vector: &mut [f32], metric: Metric) {
-    if metric != Metric::Cosine {
-        return;
-    }
-    let length = vector.iter().map(|&number| f64::from(number).powi(2)).sum::<f64>().sqrt();
-    // One that has that length but for rounding comes back bit for bit.
-    if length > 0.0 && (length - 1.0).abs() > 1e-6 {
-        vector.iter_mut().for_each(|number| *number = (f64::from(*number) / length) as f32);
     }
 }
 

@@ -1,14 +1,14 @@
 //! Reading points by id, in pages, and by the count.
 
-use clewdb_protocol::{DocId, Documents, Error, Filter, Result};
+use clewdb_protocol::{DocId, Documents, Error, Query, Result};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use super::call::Call;
 use super::ordering::OrderBy;
-use super::projection::{Found, Needs, Projection, Rendered, ReplySize, WithPayload, WithVector};
-use super::target::{PointFilter, PointId, Target};
+use super::projection::{Found, Projection, Rendered, ReplySize, WithPayload, WithVector};
+use super::target::{PointFilter, PointId};
 use super::wire::{Hint, Refused, limit_or_default};
 
 /// How many points of a scroll are held as documents, before they become JSON.
@@ -88,12 +88,14 @@ pub(super) async fn scroll(call: Call, request: Scroll) -> Result<Page> {
         if request.offset.is_some() {
             return Err(Error::invalid("offset does not go with order_by; use its start_from"));
         }
-        let found = order.first(&target, filter.clone(), limit).await?;
-        let found = fill(&target, found, filter.as_ref(), projection.needs()).await?;
+        let query = Query::new().order_by(order.translate()?).limit(limit);
+        let query = projection.needs().of(filter.into_iter().fold(query, Query::filter));
+        let found = target.collection.search(query).await?.into_iter().map(Found::from).collect();
         return Ok(Page { points: projection.render(found).await?, next_page_offset: None });
     }
 
-    let mut documents = in_id_order(&target, filter, projection.needs());
+    let documents = target.collection.documents().with_vectors(projection.needs().vectors);
+    let mut documents = filter.into_iter().fold(documents, Documents::matching);
     if let Some(offset) = request.offset {
         documents = documents.starting_at(target.id(offset));
     }
@@ -111,35 +113,4 @@ pub(super) async fn scroll(call: Call, request: Scroll) -> Result<Page> {
     }
     points.extend(projection.render(pending).await?);
     Ok(Page { points, next_page_offset })
-}
-
-pub(super) fn in_id_order(target: &Target, filter: Option<Filter>, needs: Needs) -> Documents {
-    let documents = target.collection.documents().with_vectors(needs.vectors);
-    filter.into_iter().fold(documents, Documents::matching)
-}
-
-/// Reads the documents of points that were chosen earlier. Those that have since gone, or ceased to
-/// match `filter`, are left out.
-pub(super) async fn fill(
-    target: &Target,
-    points: Vec<Found>,
-    filter: Option<&Filter>,
-    needs: Needs,
-) -> Result<Vec<Found>> {
-    if points.is_empty() || !(needs.payload || needs.vectors) {
-        return Ok(points);
-    }
-    let ids = points.iter().map(|point| point.document.id.clone()).collect();
-    let documents = target.get(ids, needs.vectors || filter.is_some()).await?;
-    let mut filled = Vec::with_capacity(points.len());
-    for (point, document) in points.into_iter().zip(documents) {
-        let Some(document) = document else { continue };
-        let has_vector = |name: &str| document.vectors.contains_key(name);
-        let matches =
-            |filter: &Filter| filter.matches(&document.id, &document.payload, &has_vector);
-        if filter.map_or(Ok(true), matches)? {
-            filled.push(Found { document, ..point });
-        }
-    }
-    Ok(filled)
 }

@@ -2,6 +2,7 @@
 //! means that a released message has changed shape: mend the declaration, and never the file.
 
 mod growth;
+mod plans;
 pub mod samples;
 
 use std::fmt::Debug;

@@ -30,7 +30,12 @@ structs! {
         exact: bool,
         min_score: Option<f32>,
         with_payload: bool,
-        with_vectors: bool,
+        with_vectors: bool;
+        lacks
+            prefetches => "a prefetch",
+            fusion => "a choice of fusion",
+            sort => "a query with an order",
+            mmr => "maximal marginal relevance",
     }
 
     struct Ranking { target: Target, weight: f32 }
@@ -40,7 +45,8 @@ structs! {
         score: f32,
         payload: Payload,
         vectors: Vectors,
-        contributions: Vec<Contribution>,
+        contributions: Vec<Contribution>;
+        lacks order_value => "the value that ordered a hit"
     }
 
     struct Contribution { ranking: usize, rank: usize, score: f32 }

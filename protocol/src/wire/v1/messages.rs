@@ -47,7 +47,8 @@ enums! {
             with_vectors: bool,
         },
         Search(queries: Vec<Query>),
-        Backlog,
+        Backlog;
+        lacks BrowseOrdered => "a listing ordered by a field"
     }
 
     enum Response {
@@ -61,7 +62,8 @@ enums! {
         DocumentPage(documents: Vec<Document>, next: Option<DocId>),
         Count(count: u64),
         Hits(hits: Vec<Vec<Hit>>),
-        Json(report: serde_json::Value),
+        Json(report: serde_json::Value);
+        lacks OrderedPage => "a listing ordered by a field"
     }
 
     enum NodeMessage {

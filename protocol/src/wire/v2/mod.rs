@@ -4,14 +4,16 @@
 //! and name the variant after `; lacks` in version 1. To let this version carry an addition to an
 //! `unchanged` type, declare that type here instead, and likewise each type that contains it.
 
+mod query;
+
 use super::declare::{enums, unchanged};
 use super::{Header, NodeMessage, Topology};
 use crate::admin::AdminRequest;
-use crate::request::{CollectionRequest, Page, Request, Response, SnapshotId};
+use crate::request::{CollectionRequest, OrderPosition, Page, Request, Response, SnapshotId};
 use crate::version::HybridTime;
 use crate::{
-    AliasChange, Bytes, CollectionInfo, DocId, Document, Error, Filter, Hit, Mutation, Patch,
-    Query, Range, Schema, SchemaChange, Selector, codec,
+    AliasChange, Bytes, CollectionInfo, DocId, Document, Error, Filter, Hit, Mutation, Order,
+    Patch, Query, Range, Schema, SchemaChange, Selector, codec,
 };
 
 const VERSION: u16 = 2;
@@ -50,6 +52,13 @@ enums! {
         },
         Search(queries: Vec<Query>),
         Backlog,
+        BrowseOrdered {
+            order: Order,
+            after: Option<OrderPosition>,
+            filter: Option<Filter>,
+            limit: usize,
+            with_vectors: bool,
+        },
     }
 
     enum Response {
@@ -64,6 +73,7 @@ enums! {
         Count(count: u64),
         Hits(hits: Vec<Vec<Hit>>),
         Json(report: serde_json::Value),
+        OrderedPage(documents: Vec<Document>, last: Option<OrderPosition>),
     }
 
     enum NodeMessage {
@@ -75,6 +85,6 @@ enums! {
 }
 
 unchanged! {
-    AdminRequest, AliasChange, CollectionInfo, DocId, Document, Error, Filter, Header, Hit, Mutation,
-    Page, Patch, Query, Range, Schema, SchemaChange, Selector,
+    AdminRequest, AliasChange, CollectionInfo, DocId, Document, Error, Filter, Header, Mutation, Page,
+    Patch, Range, Schema, SchemaChange, Selector,
 }

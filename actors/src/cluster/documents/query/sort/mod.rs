@@ -1,0 +1,101 @@
+//! Stages that order by a payload field or by id.
+//!
+//! No index holds a field's order, so every candidate is read, and only the first ones are kept. A
+//! hit shows the very record that gave it its place, so a document that changes after it was
+//! read can neither shorten the answer nor put it out of order.
+
+mod browse;
+mod key;
+mod page;
+
+use clewdb_protocol::Result;
+use clewdb_protocol::partition::PartitionSet;
+use clewdb_protocol::request::PAGE_ITEMS;
+
+pub(super) use self::key::Sorter;
+use self::page::Page;
+use super::Found;
+use super::attempt::{Attempt, Halt};
+use super::prefetch::Prefetched;
+use super::records::Records;
+use super::stage::Stage;
+use crate::cluster::documents::job::Job;
+use crate::cluster::documents::listing::Listing;
+
+impl Attempt<'_> {
+    /// The first documents of the collection, or of `among`, up to the stage's offset plus its
+    /// limit. Those past the offset have what the query asks for.
+    pub(super) async fn sort(
+        &self,
+        stage: &Stage<'_>,
+        sorter: &Sorter,
+        among: Option<&Prefetched>,
+    ) -> Result<Vec<Found>, Halt> {
+        let (query, mut sorted, mut after) = (stage.query, Vec::new(), None);
+        // There is a second page only if the documents are too large for one.
+        loop {
+            let mut page = Page::new(after, query.depth() - sorted.len(), stage.shows_documents);
+            scan(self.executor.job, stage, sorter, among, &mut page).await?;
+            after = page.resume();
+            for (mut found, stored) in page.into_entries() {
+                if stage.shows_documents && sorted.len() >= query.offset {
+                    self.reply.fill(&mut found.hit, &stored, query)?;
+                }
+                sorted.push(found);
+            }
+            if after.is_none() || sorted.len() == query.depth() {
+                return Ok(sorted);
+            }
+        }
+    }
+}
+
+/// Offers `page` the stage's candidates, in id order.
+async fn scan(
+    job: &Job<'_>,
+    stage: &Stage<'_>,
+    sorter: &Sorter,
+    among: Option<&Prefetched>,
+    page: &mut Page,
+) -> Result<(), Halt> {
+    let filter = stage.filter.as_ref();
+    // An order by id needs only the page itself, and the id on each side of it.
+    let (mut from, batch) = match sorter.is_by_id() {
+        true => (page.after.clone().map(|(_, id)| id), page.capacity + 2),
+        false => (None, PAGE_ITEMS),
+    };
+    let mut lost_one = false;
+    loop {
+        let Listing { ids, next } = match among {
+            Some(among) => {
+                Listing { ids: among.0.keys().map(|id| (id.clone(), true)).collect(), next: None }
+            }
+            None => job.list(&PartitionSet::ALL, filter, from, batch).await?,
+        };
+        let mut records = Records::new(ids, |(id, _)| id);
+        while let Some(((id, agreed), stored)) = records.next(job).await? {
+            // A lone node's reads never wait, and the deadline and other tasks need their turn.
+            tokio::task::coop::consume_budget().await;
+            let belongs = match (&stored, among) {
+                (None, _) => false,
+                (Some(stored), None) => stored.matches(&id, filter)?,
+                (Some(stored), Some(among)) => {
+                    among.0.get(&id) == Some(&stored.version)
+                        || stage.admits(job, &id, stored).await?
+                }
+            };
+            match stored.filter(|_| belongs) {
+                Some(stored) => page.offer(&id, &stored, sorter.keys(&stored)?),
+                // An id that only a stale replica listed is no loss.
+                None => lost_one |= agreed,
+            }
+            if sorter.is_by_id() && page.horizon.is_some() {
+                return Ok(());
+            }
+        }
+        if next.is_none() {
+            return if lost_one && page.is_short() { Err(Halt::Outdated) } else { Ok(()) };
+        }
+        from = next;
+    }
+}

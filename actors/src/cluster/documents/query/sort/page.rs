@@ -1,0 +1,89 @@
+//! The first documents of an order, collected from documents that arrive in any order.
+//!
+//! The page always holds every position that was offered between its start and its horizon, so the
+//! next page can start where this one ends and leave no gap.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use clewdb_protocol::{DocId, Hit, limits};
+use serde_json::Number;
+
+use super::key::SortKey;
+use crate::cluster::documents::job::Stored;
+use crate::cluster::documents::query::Found;
+
+/// Each page costs a scan, so a page holds many more bytes than one of a listing by id.
+const PAGE_BYTES: usize = limits::VALUE_BYTES;
+
+pub(super) type Position = (SortKey, DocId);
+
+pub(super) struct Page {
+    /// Only the positions after this one count.
+    pub(super) after: Option<Position>,
+    /// The first position that did not fit. There is a later page if there is one.
+    pub(super) horizon: Option<Position>,
+    pub(super) capacity: usize,
+    keeps_records: bool,
+    /// Each position's value and record. The record has no bytes unless the page keeps them.
+    entries: BTreeMap<Position, (Option<Number>, Stored)>,
+    bytes: usize,
+}
+
+impl Page {
+    pub(super) fn new(after: Option<Position>, capacity: usize, keeps_records: bool) -> Self {
+        Self { after, horizon: None, capacity, keeps_records, entries: BTreeMap::new(), bytes: 0 }
+    }
+
+    /// Offers a document at each of its `keys`, which come in order.
+    pub(super) fn offer(
+        &mut self,
+        id: &DocId,
+        stored: &Stored,
+        keys: impl Iterator<Item = (SortKey, Option<Number>)>,
+    ) {
+        let mut copy = (!self.keeps_records).then(Bytes::new);
+        for (key, number) in keys {
+            if self.after.as_ref().is_some_and(|after| (key, id) <= (after.0, &after.1)) {
+                continue;
+            }
+            if self.horizon.as_ref().is_some_and(|horizon| (key, id) >= (horizon.0, &horizon.1)) {
+                return;
+            }
+            // The record may be a slice of a whole block or message, which it would keep in memory.
+            let value = copy.get_or_insert_with(|| Bytes::copy_from_slice(&stored.value)).clone();
+            self.bytes += value.len();
+            let record = Stored { version: stored.version, value };
+            self.entries.insert((key, id.clone()), (number, record));
+            self.trim();
+        }
+    }
+
+    fn trim(&mut self) {
+        while (self.entries.len() > self.capacity
+            || (self.bytes > PAGE_BYTES && self.entries.len() > 1))
+            && let Some((position, (_, record))) = self.entries.pop_last()
+        {
+            self.bytes -= record.value.len();
+            self.horizon = Some(position);
+        }
+    }
+
+    /// Whether it has room left, and so claims that there is no more to find.
+    pub(super) fn is_short(&self) -> bool {
+        self.horizon.is_none() && self.entries.len() < self.capacity
+    }
+
+    /// The position after which the next page starts, unless this is the last.
+    pub(super) fn resume(&self) -> Option<Position> {
+        self.horizon.as_ref().and(self.entries.keys().next_back()).cloned()
+    }
+
+    pub(super) fn into_entries(self) -> impl Iterator<Item = (Found, Stored)> {
+        self.entries.into_iter().map(|((_, id), (number, record))| {
+            let mut hit = Hit::new(id, 0.0);
+            hit.order_value = number;
+            (Found { hit, version: record.version }, record)
+        })
+    }
+}
