@@ -18,6 +18,8 @@ mod model;
 #[doc(hidden)]
 pub mod codec;
 #[doc(hidden)]
+pub mod feature;
+#[doc(hidden)]
 pub mod net;
 #[doc(hidden)]
 pub mod partition;

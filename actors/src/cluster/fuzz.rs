@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use clewdb_protocol::feature::FeatureLevel;
 use clewdb_protocol::partition::PartitionId;
 use clewdb_protocol::peer::{ClusterId, NodeId};
 use clewdb_protocol::version::{HybridTime, Version};
@@ -42,7 +43,12 @@ pub fn record_seeds() -> Vec<Vec<u8>> {
     let schema = Schema::new().vector(2, Metric::Cosine).text("title");
     let changes = [
         MapChange::CreateCollection { name: "c".into(), schema },
-        MapChange::Admit { node: NodeId(2), name: "b".into(), addr: "b:1".into() },
+        MapChange::Admit {
+            node: NodeId(2),
+            name: "b".into(),
+            addr: "b:1".into(),
+            supports: FeatureLevel::NEWEST,
+        },
         MapChange::Join("b".into()),
     ];
     let founded = ClusterMap::found(ClusterId(7), 3, NodeId(1), "a", "a:1");

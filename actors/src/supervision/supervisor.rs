@@ -1,6 +1,6 @@
 //! A supervisor, as the subsystems that add actors to it see it.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use clewdb_protocol::{Error, Result};
 use futures_util::FutureExt;
@@ -22,6 +22,8 @@ pub struct Supervisor {
 pub(super) struct Inner {
     /// Empty for the root, and otherwise ending in a slash.
     prefix: String,
+    /// Dangling for the root.
+    parent: Weak<Inner>,
     pub(super) strategy: Strategy,
     pub(super) policy: RestartPolicy,
     /// The children in the order of their start, or the reason why there will be no more.
@@ -32,10 +34,25 @@ pub(super) struct Inner {
 }
 
 impl Supervisor {
-    pub(super) fn new(prefix: String, strategy: Strategy, policy: RestartPolicy) -> Self {
+    pub(super) fn new(
+        prefix: String,
+        parent: Weak<Inner>,
+        strategy: Strategy,
+        policy: RestartPolicy,
+    ) -> Self {
         let (children, actor) = (Mutex::new(Ok(Vec::new())), Mutex::new(None));
         let escalation = Mutex::new(None);
-        Self { inner: Arc::new(Inner { prefix, strategy, policy, children, actor, escalation }) }
+        Self {
+            inner: Arc::new(Inner {
+                prefix,
+                parent,
+                strategy,
+                policy,
+                children,
+                actor,
+                escalation,
+            }),
+        }
     }
 
     /// Adds an actor, and waits until it has started. `recover` builds its state, now and after
@@ -73,7 +90,7 @@ impl Supervisor {
         policy: RestartPolicy,
     ) -> Result<Self> {
         let path = self.path_of(name);
-        let branch = Self::new(format!("{path}/"), strategy, policy);
+        let branch = Self::new(format!("{path}/"), Arc::downgrade(&self.inner), strategy, policy);
         let launched = branch.clone();
         let launch: Launch = Box::new(move |parent, _| {
             let spawned = Actor::spawn_linked(None, Branch(launched.clone()), (), parent);
@@ -90,6 +107,17 @@ impl Supervisor {
             child.stop(&Error::unavailable(format!("{path} has been stopped"))).await;
             self.forget(&child);
         }
+    }
+
+    /// Kills the whole tree for a cause that no restart would cure.
+    /// [`Tree::stopped`](super::Tree::stopped) returns `cause`.
+    pub fn halt(&self, cause: Error) {
+        if let Some(inner) = self.inner.parent.upgrade() {
+            return Self { inner }.halt(cause);
+        }
+        *self.inner.escalation.lock() = Some(cause.clone());
+        self.kill_children(&Error::unavailable(format!("the node has stopped: {cause}")));
+        self.inner.actor.lock().iter().for_each(|actor| actor.kill());
     }
 
     fn path_of(&self, name: &str) -> Arc<str> {

@@ -1,5 +1,6 @@
 //! The root of a node's actors: status, faults by path, and the end of the node.
 
+use std::sync::Weak;
 use std::time::Duration;
 
 use clewdb_protocol::admin::ActorStatus;
@@ -37,7 +38,7 @@ impl Tree {
     }
 
     pub async fn with_policy(policy: RestartPolicy) -> Result<Self> {
-        let root = Supervisor::new(String::new(), Strategy::OneForOne, policy);
+        let root = Supervisor::new(String::new(), Weak::new(), Strategy::OneForOne, policy);
         let (actor, running) = Actor::spawn(None, Branch(root.clone()), ())
             .await
             .map_err(|cause| Error::unavailable(format!("cannot start the supervisor: {cause}")))?;

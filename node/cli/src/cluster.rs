@@ -137,6 +137,7 @@ fn describe(status: &ClusterStatus) -> String {
         [
             node.name.clone(),
             node.addr.clone(),
+            node.version.clone().unwrap_or_else(|| "-".to_owned()),
             node.liveness.to_string(),
             node.ring.to_string(),
             format!("{:.1}%", node.share * 100.0),
@@ -144,12 +145,14 @@ fn describe(status: &ClusterStatus) -> String {
             node.replica.last_repair_ms.map_or_else(|| "-".to_owned(), age),
         ]
     });
-    let heading = ["NAME", "ADDRESS", "LIVENESS", "RING", "SHARE", "HINTS", "LAST REPAIR"];
-    let ClusterStatus { cluster, epoch, replicas, .. } = status;
+    let heading =
+        ["NAME", "ADDRESS", "VERSION", "LIVENESS", "RING", "SHARE", "HINTS", "LAST REPAIR"];
+    let ClusterStatus { cluster, epoch, replicas, feature_level, .. } = status;
     let table = output::table(heading, rows);
     let change = status.change.as_ref().map(|change| {
         format!("\nmoving data for {}: {:.0}%", printable(&change.node), change.progress * 100.0)
     });
     let change = change.unwrap_or_default();
-    format!("cluster {cluster}, epoch {epoch}, {replicas} replicas\n{table}{change}")
+    let title = format!("cluster {cluster}, epoch {epoch}, {replicas} replicas");
+    format!("{title}, feature level {feature_level}\n{table}{change}")
 }

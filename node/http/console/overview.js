@@ -17,7 +17,7 @@ export function mount(root) {
     patch(root,
       el("div.notices", notices(status)),
       headline(status),
-      card("Nodes and the ring", `cluster ${status.cluster}`,
+      card("Nodes and the ring", `cluster ${status.cluster}, feature level ${status.feature_level}`,
         el("div.members", ring(status), nodes(status))),
       el("div.pair",
         plot("Throughput", ["reads", "writes", "searches"], rate),
@@ -68,7 +68,7 @@ function ring({ nodes }) {
 
 function nodes({ nodes, reported_by }) {
   const columns = [
-    ["Node"], ["Address", "wide"], ["Liveness"], ["Ring"],
+    ["Node"], ["Address", "wide"], ["Version", "wide"], ["Liveness"], ["Ring"],
     ["Share", "number"], ["Hints", "number wide"], ["Repaired", "number wide"],
   ];
   return table(columns, nodes.map((node, index) => ({
@@ -76,6 +76,7 @@ function nodes({ nodes, reported_by }) {
     cells: [
       [swatch(index), el("b", node.name), node.name === reported_by && el("span.tag", "this node")],
       el("code", node.addr),
+      node.version ?? "–",
       badge(node.liveness, TONES[node.liveness] ?? "plain"),
       node.ring,
       percent(node.share),

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::ReplicaStatus;
+use crate::feature::FeatureLevel;
 use crate::model::named_variants;
 
 /// Whether a node answers. It has no bearing on what the node owns.
@@ -50,6 +51,10 @@ pub struct ClusterStatus {
     pub cluster: String,
     /// The version of the cluster map.
     pub epoch: u64,
+    /// Which features the cluster may use. Release 0.1.0 is level 1, and the level rises by itself
+    /// once every node runs a release that supports more.
+    #[serde(default = "first_level")]
+    pub feature_level: u32,
     /// How many copies of each record are kept, once there are that many nodes.
     pub replicas: usize,
     /// The name of the node that answered.
@@ -58,6 +63,11 @@ pub struct ClusterStatus {
     pub change: Option<RingChange>,
     /// Every node known, by name.
     pub nodes: Vec<NodeStatus>,
+}
+
+/// A node of release 0.1.0 reports no level.
+fn first_level() -> u32 {
+    FeatureLevel::V1.0.into()
 }
 
 /// A join or a removal that is under way.
@@ -84,6 +94,8 @@ pub struct NodeStatus {
     pub id: String,
     /// The QUIC address that it advertises.
     pub addr: String,
+    /// The release that it runs or last ran, such as `0.1.0`, if the node that answered knows.
+    pub version: Option<String>,
     /// Whether it answers.
     pub liveness: Liveness,
     /// Its part in the ring.
@@ -93,4 +105,17 @@ pub struct NodeStatus {
     /// What it reports of its data. All zero if it did not answer.
     #[serde(flatten)]
     pub replica: ReplicaStatus,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_status_from_the_first_release_is_of_level_one_and_has_no_versions() {
+        let json =
+            r#"{"cluster":"1","epoch":3,"replicas":3,"nodes":[{"name":"a","ring":"active"}]}"#;
+        let status: ClusterStatus = serde_json::from_str(json).unwrap();
+        assert_eq!((status.feature_level, status.nodes[0].version.as_deref()), (1, None));
+    }
 }

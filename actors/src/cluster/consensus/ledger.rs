@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use clewdb_protocol::feature::FeatureLevel;
 use serde::{Deserialize, Serialize};
 
 use super::message::{Ballot, Proposal, Vote};
@@ -19,6 +20,13 @@ pub struct Ledger {
 impl Ledger {
     pub fn new(map: Arc<ClusterMap>) -> Self {
         Self { map: CheckedMap(map), promised: None, accepted: None }
+    }
+
+    /// The level that a release must support to read this ledger. An accepted map counts, because it
+    /// may have been chosen.
+    pub fn feature_level(&self) -> FeatureLevel {
+        let latest = self.accepted.as_ref().map_or(&self.map, |proposal| &proposal.map);
+        latest.feature_level.max(self.map.feature_level)
     }
 
     pub(super) fn prepare(&mut self, ballot: Ballot) -> Vote {

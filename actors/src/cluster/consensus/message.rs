@@ -42,3 +42,16 @@ pub enum Message {
     Have(Epoch),
     Streaming(Report),
 }
+
+impl Message {
+    /// The map that this message carries.
+    pub fn map(&self) -> Option<&CheckedMap> {
+        match self {
+            Self::Vote(_, Vote::Accept(proposal) | Vote::Promise(_, Some(proposal))) => {
+                Some(&proposal.map)
+            }
+            Self::Chosen(map) => Some(map),
+            _ => None,
+        }
+    }
+}

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use clewdb_protocol::peer::{Class, ClusterId, Network, NodeId, Peer};
 use clewdb_protocol::version::{SKEW_BOUND, UnixMillis};
-use clewdb_protocol::{Error, ErrorKind, Range, Result, codec};
+use clewdb_protocol::{Error, ErrorKind, Range, Result};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep, timeout_at};
@@ -17,8 +17,7 @@ use super::recovery::default_name;
 use super::wire::{Hello, Request, Welcome};
 use super::{Config, DEFAULT_REPLICAS, store};
 use crate::cluster::consensus::Ledger;
-use crate::cluster::ring::ClusterMap;
-use crate::cluster::wire::{self, Service};
+use crate::cluster::ring::{ClusterMap, check_level};
 use crate::storage::{Keyspace, Storage};
 
 /// The pause before a seed is asked again, and between the first requests to different seeds.
@@ -46,6 +45,7 @@ pub(super) struct Start {
 
 impl Bootstrap<'_> {
     pub(super) async fn run(&self) -> Result<Start> {
+        store::check_level(self.storage, self.config.max_feature_level)?;
         let saved = store::load_ledger(self.storage)?;
         let former = saved.as_ref().and_then(|(node, ledger)| ledger.map.members.get(node));
         let name = (self.config.name.clone())
@@ -71,7 +71,9 @@ impl Bootstrap<'_> {
         let Some((former, Ledger { map: old, .. })) = restored else {
             let replicas = self.config.replicas.unwrap_or(DEFAULT_REPLICAS);
             let cluster = ClusterId(rand::random());
-            return ClusterMap::found(cluster, replicas, self.id, name, self.addr());
+            let mut map = ClusterMap::found(cluster, replicas, self.id, name, self.addr());
+            map.feature_level = self.config.max_feature_level;
+            return map;
         };
         tracing::warn!(
             part_of_partitions_held = old.coverage(former),
@@ -193,9 +195,24 @@ impl Bootstrap<'_> {
         deadline: Instant,
     ) -> Result<Welcome> {
         let (name, addr, replicas) = (name.into(), self.addr().into(), self.config.replicas);
-        let hello = Request::Hello(Hello { cluster, name, addr, replicas });
-        let hello = wire::encode(Service::Members, &hello)?;
-        codec::decode(&self.network.call(to, Class::Quorum, hello, deadline).await?)
+        let hello = Hello { cluster, name, addr, replicas };
+        let supports = self.config.max_feature_level;
+        let send = |request: Request| async move {
+            request.call::<Welcome>(self.network, to, Class::Quorum, deadline).await
+        };
+        // The seed may be of release 0.1.0, so the first request is one that every release reads.
+        // Only a seed that is past level 1 refuses it as unsupported, and that seed reads the second.
+        let welcome = match send(Request::Hello(hello.clone())).await {
+            Err(e)
+                if e.kind() == ErrorKind::Unsupported
+                    && cluster.is_none()
+                    && !supports.is_first() =>
+            {
+                send(Request::Admit(hello, supports)).await?
+            }
+            outcome => outcome?,
+        };
+        check_level("this node", supports, welcome.map.feature_level).map(|()| welcome)
     }
 
     fn seeds(&self) -> impl Iterator<Item = Peer> {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use clewdb_protocol::feature::FeatureLevel;
 use clewdb_protocol::{Error, Result, limits};
 
 use crate::cluster::clock::{SystemTime, TimeSource};
@@ -31,6 +32,10 @@ pub struct Config {
     /// The least time that a suspected node has to refute the suspicion.
     pub suspicion_timeout: Duration,
     pub time: Arc<dyn TimeSource>,
+    /// The highest feature level that this node supports. Tests lower it to play an older release,
+    /// and must then also limit the node's network to that level's protocol version.
+    #[doc(hidden)]
+    pub max_feature_level: FeatureLevel,
 }
 
 impl Default for Config {
@@ -44,6 +49,7 @@ impl Default for Config {
             probe_interval: Duration::from_millis(500),
             suspicion_timeout: Duration::from_secs(4),
             time: Arc::new(SystemTime::default()),
+            max_feature_level: FeatureLevel::NEWEST,
         }
     }
 }
@@ -93,6 +99,13 @@ impl Config {
         if let Some(replicas) = self.replicas.filter(|n| !(1..=MAX_REPLICAS).contains(n)) {
             return Err(Error::invalid(format!(
                 "replicas is {replicas}; set it between 1 and {MAX_REPLICAS}"
+            )));
+        }
+        if !(FeatureLevel::V1..=FeatureLevel::NEWEST).contains(&self.max_feature_level) {
+            return Err(Error::invalid(format!(
+                "max_feature_level is {}; set it between 1 and {}",
+                self.max_feature_level,
+                FeatureLevel::NEWEST
             )));
         }
         if self.advertise.is_none() && !self.seeds.is_empty() {

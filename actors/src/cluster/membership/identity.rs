@@ -4,6 +4,7 @@
 //! acknowledged, so it must never speak as that node.
 
 use clewdb_protocol::Result;
+use clewdb_protocol::feature::FeatureLevel;
 use clewdb_protocol::peer::NodeId;
 
 use super::store;
@@ -26,6 +27,6 @@ impl Identity {
 
     pub(super) async fn renew(storage: &Storage) -> Result<Self> {
         let id = NodeId(rand::random());
-        store::save_identity(storage, id).await.map(|()| Self { id })
+        store::save_identity(storage, id, FeatureLevel::V1).await.map(|()| Self { id })
     }
 }

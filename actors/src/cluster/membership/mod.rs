@@ -7,40 +7,43 @@
 mod bootstrap;
 mod config;
 mod identity;
+mod inbound;
+mod introduction;
 mod owner;
+mod peers;
 mod prober;
+mod published;
 mod recovery;
 mod shared;
 mod store;
 #[cfg(test)]
 mod tests;
+mod upgrade;
+mod upkeep;
 mod wire;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use clewdb_protocol::admin::{ClusterStatus, Liveness, NodeStatus};
 use clewdb_protocol::peer::{ClusterId, Network, NodeId, Peer};
 use clewdb_protocol::version::WriterId;
-use clewdb_protocol::{Error, Result, codec};
-use parking_lot::Mutex;
+use clewdb_protocol::{Error, Result};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
 use super::clock::Clock;
 use super::consensus::{self, Report};
-use super::ring::{ChangeId, CheckedMap, ClusterMap, Epoch, MapChange};
+use super::ring::{ChangeId, ClusterMap, Epoch, MapChange};
 use crate::storage::Storage;
-use crate::supervision::{CallError, Capacity, Handle, Supervisor};
-use bootstrap::{Bootstrap, Start};
+use crate::supervision::{CallError, Capacity, Context, Handle, Supervisor};
+use bootstrap::Bootstrap;
 pub use config::{Config, DEFAULT_REPLICAS};
 pub use identity::Identity;
 use owner::{Owner, OwnerMessage};
 use prober::{Prober, ProberMessage};
 pub use recovery::{Recovery, recover};
-use shared::{Published, Shared};
-use wire::{Body, Hello, Note, Request, Welcome};
+use shared::Shared;
 
 /// How long a node that is behind waits for a map before it asks again.
 const CATCH_UP_PAUSE: Duration = Duration::from_millis(100);
@@ -58,7 +61,8 @@ pub struct Membership {
 
 impl Membership {
     /// Founds a cluster, is admitted through a seed or resumes, and then adds the `ring-owner` and
-    /// the `swim-prober` to `supervisor`. It fails with the reason if this node is refused.
+    /// the `swim-prober` to `supervisor`. It fails with the reason if this node is refused, and a
+    /// refusal that comes later stops the whole tree.
     ///
     /// The network must be able to make calls. Peers' messages need reach [`handle`](Self::handle)
     /// only once this has returned.
@@ -71,45 +75,40 @@ impl Membership {
     ) -> Result<Self> {
         config.validate()?;
         let bootstrap = Bootstrap { id, storage: &storage, network: &*network, config: &config };
-        let Start { name, map, welcomes } = bootstrap.run().await?;
+        let start = bootstrap.run().await?;
         let floor = store::load_clock(&storage)?.max(storage.latest_time());
-        let clock = Clock::new(Arc::clone(&config.time), &name, WriterId(rand::random()), floor);
-        for welcome in welcomes.iter().filter(|welcome| map.is_voter(welcome.node)) {
+        let writer = WriterId(rand::random());
+        let clock = Clock::new(Arc::clone(&config.time), &start.name, writer, floor);
+        for welcome in start.welcomes.iter().filter(|welcome| start.map.is_voter(welcome.node)) {
             clock.witness(welcome.node, welcome.wall);
         }
-        for welcome in &welcomes {
+        for welcome in &start.welcomes {
             // A peer whose clock is wrong is simply not followed.
             _ = clock.observe_time(welcome.latest);
         }
-        let shared = Arc::new(Shared {
-            addr: config.advertise.as_deref().unwrap_or_default().into(),
-            maps: Published::new(map),
-            rosters: Published::new(Arc::default()),
-            ring_change: Mutex::new(None),
-            report: watch::Sender::new(None),
-            id,
-            name,
-            config,
-            clock,
-            network,
-        });
+        let shared = Arc::new(Shared::new(id, start, clock, storage, network, config)?);
         let capacity = Capacity { messages: 1024, bytes: 32 << 20 };
         let membership =
             Self { shared, owner: Handle::new(capacity), prober: Handle::new(capacity) };
-        membership.add_actors(supervisor, storage).await?;
-        // Where other voters are needed, the owner sees to it in the background.
+        membership.add_actors(supervisor).await?;
+        // Where other voters are needed, the owner sees to these in the background.
         if let Some(correction) = membership.shared.correction()
             && membership.is_lone()
         {
             membership.change(correction, Instant::now() + RENAME_TIMEOUT).await?;
         }
+        if membership.map().members.len() == 1 {
+            // A node whose disk is full still starts, and the upkeep tries again.
+            _ = membership.raise_level().await;
+        }
         Ok(membership)
     }
 
-    async fn add_actors(&self, supervisor: &Supervisor, storage: Storage) -> Result<()> {
-        let shared = Arc::clone(&self.shared);
-        let owner = move |context| {
-            std::future::ready(Owner::recover(Arc::clone(&shared), storage.clone(), &context))
+    async fn add_actors(&self, supervisor: &Supervisor) -> Result<()> {
+        let (membership, parent) = (self.clone(), supervisor.clone());
+        let owner = move |context: Context<_>| {
+            context.spawn(upkeep::run(membership.clone(), parent.clone()));
+            std::future::ready(Owner::recover(Arc::clone(&membership.shared), &context))
         };
         supervisor.add("ring-owner", &self.owner, owner).await?;
         let shared = Arc::clone(&self.shared);
@@ -238,6 +237,7 @@ impl Membership {
         };
         status.cluster = map.cluster.to_string();
         status.epoch = map.epoch.0;
+        status.feature_level = map.feature_level.0.into();
         status.replicas = map.replicas;
         status.reported_by.clone_from(&self.shared.name);
         let shares = map.ring().shares();
@@ -246,6 +246,7 @@ impl Membership {
             node.name = member.name.to_string();
             node.id = id.to_string();
             node.addr = self.peer(id).map(|peer| peer.addr.to_string()).unwrap_or_default();
+            node.version = self.shared.build_of(id).map(|build| build.release.to_string());
             node.liveness = self.liveness(id);
             node.ring = member.state;
             node.share = shares.get(&id).copied().unwrap_or_default();
@@ -253,60 +254,5 @@ impl Membership {
         }
         status.nodes.sort_by(|a, b| a.name.cmp(&b.name));
         status
-    }
-
-    /// Answers a peer's message to the membership service, less its service byte.
-    pub async fn handle(&self, from: NodeId, message: Bytes, deadline: Instant) -> Result<Bytes> {
-        if from == self.shared.id {
-            return Err(Error::unavailable("that is this node's own address"));
-        }
-        match codec::decode(&message)? {
-            Request::Hello(hello) => codec::encode(&self.welcome(from, hello, deadline).await?),
-            Request::Note(note) => self.take_note(from, note, message.len()).map(|()| Bytes::new()),
-        }
-    }
-
-    async fn welcome(&self, from: NodeId, hello: Hello, deadline: Instant) -> Result<Welcome> {
-        let Hello { cluster, name, addr, replicas } = hello;
-        if let Some(cluster) = cluster {
-            self.check_cluster(cluster)?;
-        } else {
-            self.map().check_replicas(replicas)?;
-            self.change(MapChange::Admit { node: from, name, addr }, deadline).await?;
-        }
-        let (wall, latest) = (self.shared.config.time.wall(), self.clock().latest());
-        Ok(Welcome { node: self.id(), map: CheckedMap(self.map()), wall, latest })
-    }
-
-    /// A note that finds a queue full is dropped, as the network might have done.
-    fn take_note(&self, from: NodeId, note: Note, bytes: usize) -> Result<()> {
-        let Note { cluster, epoch, addr, wall, body } = note;
-        self.check_cluster(cluster)?;
-        let map = self.map();
-        if map.is_voter(from) {
-            self.clock().witness(from, wall);
-        }
-        match body {
-            Body::Map(message) => {
-                self.owner.try_send(bytes, OwnerMessage::Peer { from, addr, message });
-            }
-            Body::Swim(packet) => {
-                self.prober.try_send(bytes, ProberMessage::Packet { from, addr, packet });
-                if epoch > map.epoch {
-                    self.owner.try_send(0, OwnerMessage::Behind(from));
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn check_cluster(&self, theirs: ClusterId) -> Result<()> {
-        match self.cluster() {
-            ours if ours == theirs => Ok(()),
-            ours => Err(Error::unauthorized(format!(
-                "node {:?} is in cluster {ours}, and refuses a node of cluster {theirs}",
-                self.shared.name
-            ))),
-        }
     }
 }

@@ -12,7 +12,6 @@ use super::wire::Body;
 use super::{Shared, store};
 use crate::cluster::consensus::{Consensus, Ledger, Message, Output, Request, TICK};
 use crate::cluster::ring::{ChangeId, MapChange};
-use crate::storage::Storage;
 use crate::supervision::{Context, Reply, Worker};
 
 /// How often the clock is saved, and an outdated name or address in the map is put right.
@@ -40,24 +39,20 @@ pub(super) enum OwnerMessage {
 /// peers' progress reports, which they repeat by themselves. The ledger is read back from storage.
 pub(super) struct Owner {
     shared: Arc<Shared>,
-    storage: Storage,
     consensus: Consensus,
     saved: Ledger,
     saved_clock: HybridTime,
     callers: BTreeMap<ChangeId, Reply<Result<()>>>,
     ticking: bool,
     epoch: metrics::Gauge,
+    feature_level: metrics::Gauge,
     skewed: metrics::Gauge,
 }
 
 impl Owner {
-    pub(super) fn recover(
-        shared: Arc<Shared>,
-        storage: Storage,
-        context: &Context<OwnerMessage>,
-    ) -> Result<Self> {
+    pub(super) fn recover(shared: Arc<Shared>, context: &Context<OwnerMessage>) -> Result<Self> {
         let missing = || Error::unavailable("the cluster map is missing from storage");
-        let (_, saved) = store::load_ledger(&storage)?.ok_or_else(missing)?;
+        let (_, saved) = store::load_ledger(&shared.storage)?.ok_or_else(missing)?;
         let (mut reports, notifier) = (shared.report.subscribe(), context.clone());
         context.spawn(async move {
             while reports.changed().await.is_ok() {
@@ -74,9 +69,9 @@ impl Owner {
             callers: BTreeMap::new(),
             ticking: false,
             epoch: metrics::gauge!("clewdb_cluster_epoch"),
+            feature_level: metrics::gauge!("clewdb_cluster_feature_level"),
             skewed: metrics::gauge!("clewdb_clock_skewed"),
             shared,
-            storage,
         };
         owner.publish();
         Ok(owner)
@@ -100,7 +95,7 @@ impl Owner {
         let (clock, latest) = (&self.shared.clock, self.shared.clock.latest());
         if latest > self.saved_clock
             && clock.check().is_ok()
-            && store::save_clock(&self.storage, latest).await.is_ok()
+            && store::save_clock(&self.shared.storage, latest).await.is_ok()
         {
             self.saved_clock = latest;
         }
@@ -109,7 +104,9 @@ impl Owner {
     async fn act(&mut self, sender: Option<Peer>, context: &Context<OwnerMessage>) {
         let Output { save, messages, outcomes } = self.consensus.take_output();
         if let Some(ledger) = save {
-            if let Err(cause) = store::save_ledger(&self.storage, self.shared.id, &ledger).await {
+            if let Err(cause) =
+                store::save_ledger(&self.shared.storage, self.shared.id, &ledger).await
+            {
                 context.report_trouble(Some(&cause));
                 return self.roll_back(&cause.about("cannot save the cluster map"));
             }
@@ -152,6 +149,10 @@ impl Owner {
         let mut ring_change = shared.ring_change.lock();
         *ring_change = self.consensus.ring_change();
         self.epoch.set(map.epoch.0 as f64);
+        self.feature_level.set(f64::from(map.feature_level.0));
+        if map.feature_level > shared.maps.peek().feature_level {
+            tracing::info!(level = map.feature_level.0, "the cluster's feature level has risen");
+        }
         if map.epoch > shared.maps.peek().epoch {
             shared.maps.set(Arc::clone(map));
             shared.clock.retain_witnesses(|node| map.is_voter(node));

@@ -1,60 +1,39 @@
 //! What the `ring-owner` and the `swim-prober` publish, and what outlives their restarts.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use arc_swap::{ArcSwap, Guard};
 use clewdb_protocol::admin::RingChange;
-use clewdb_protocol::peer::{Class, Network, NodeId, Peer};
+use clewdb_protocol::feature::FeatureLevel;
+use clewdb_protocol::peer::{Class, ClusterId, Network, NodeId, Peer};
+use clewdb_protocol::{Error, Result};
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::{SetOnce, watch};
 
 use super::Config;
+use super::bootstrap::Start;
+use super::peers::{Build, PeerRecords};
+use super::published::Published;
 use super::wire::{Body, Note, Request};
 use crate::cluster::clock::Clock;
 use crate::cluster::consensus::Report;
 use crate::cluster::ring::{ClusterMap, Roster};
 use crate::cluster::wire::{self, Service};
+use crate::storage::Storage;
 
 /// A longer note, which holds a large map, would hold up the probes behind it.
 const GOSSIP_BYTES: usize = 64 << 10;
-
-/// A value with one writer, which can be read without a lock and also waited on.
-pub(super) struct Published<T> {
-    latest: ArcSwap<T>,
-    watchers: watch::Sender<Arc<T>>,
-}
-
-impl<T> Published<T> {
-    pub(super) fn new(value: Arc<T>) -> Self {
-        Self { latest: ArcSwap::new(Arc::clone(&value)), watchers: watch::Sender::new(value) }
-    }
-
-    pub(super) fn get(&self) -> Arc<T> {
-        self.latest.load_full()
-    }
-
-    /// Cheaper than [`get`](Self::get), for a moment's use.
-    pub(super) fn peek(&self) -> Guard<Arc<T>> {
-        self.latest.load()
-    }
-
-    pub(super) fn set(&self, value: Arc<T>) {
-        self.latest.store(Arc::clone(&value));
-        self.watchers.send_replace(value);
-    }
-
-    pub(super) fn subscribe(&self) -> watch::Receiver<Arc<T>> {
-        self.watchers.subscribe()
-    }
-}
 
 pub(super) struct Shared {
     pub(super) id: NodeId,
     pub(super) name: String,
     pub(super) addr: Arc<str>,
     pub(super) config: Config,
+    pub(super) build: Build,
     pub(super) clock: Clock,
+    pub(super) storage: Storage,
     pub(super) network: Arc<dyn Network>,
     pub(super) maps: Published<ClusterMap>,
     pub(super) rosters: Published<Roster>,
@@ -63,9 +42,73 @@ pub(super) struct Shared {
     pub(super) ring_change: Mutex<Option<RingChange>>,
     /// This node's own latest report on a ring change.
     pub(super) report: watch::Sender<Option<Report>>,
+    pub(super) peers: PeerRecords,
+    /// The peers that have acknowledged this node since it started.
+    pub(super) introduced: Published<BTreeSet<NodeId>>,
+    /// The highest level that this process has synced a pledge of.
+    pub(super) pledged: tokio::sync::Mutex<FeatureLevel>,
+    /// Why this node must stop.
+    pub(super) refusal: SetOnce<Error>,
+    /// How many of its peers' messages this node could not read.
+    pub(super) unreadable: AtomicU64,
 }
 
 impl Shared {
+    pub(super) fn new(
+        id: NodeId,
+        Start { name, map, .. }: Start,
+        clock: Clock,
+        storage: Storage,
+        network: Arc<dyn Network>,
+        config: Config,
+    ) -> Result<Self> {
+        Ok(Self {
+            addr: config.advertise.as_deref().unwrap_or_default().into(),
+            build: Build::supporting(config.max_feature_level),
+            maps: Published::new(map),
+            rosters: Published::new(Arc::default()),
+            ring_change: Mutex::new(None),
+            report: watch::Sender::new(None),
+            peers: PeerRecords::load(storage.clone())?,
+            introduced: Published::new(Arc::default()),
+            pledged: FeatureLevel::V1.into(),
+            refusal: SetOnce::new(),
+            unreadable: AtomicU64::new(0),
+            id,
+            name,
+            config,
+            clock,
+            storage,
+            network,
+        })
+    }
+
+    /// The members of `map`, less this node.
+    pub(super) fn others(&self, map: &ClusterMap) -> Vec<NodeId> {
+        map.members.keys().copied().filter(|&node| node != self.id).collect()
+    }
+
+    pub(super) fn check_cluster(&self, theirs: ClusterId) -> Result<()> {
+        match self.maps.peek().cluster {
+            ours if ours == theirs => Ok(()),
+            ours => Err(Error::unauthorized(format!(
+                "node {:?} is in cluster {ours}, and refuses a node of cluster {theirs}",
+                self.name
+            ))),
+        }
+    }
+
+    /// Has this node stop because of `cause`, which is returned.
+    pub(super) fn refuse(&self, cause: Error) -> Error {
+        _ = self.refusal.set(cause.clone());
+        cause
+    }
+
+    /// Waits until this node must stop.
+    pub(super) async fn wait_for_refusal(&self) -> Error {
+        self.refusal.wait().await.clone()
+    }
+
     pub(super) fn steady(&self) -> Duration {
         self.config.time.steady()
     }

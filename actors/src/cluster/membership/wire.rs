@@ -1,14 +1,20 @@
-//! The peer messages of the membership service.
+//! The peer messages of the membership service. Variants are only ever appended.
 
 use std::sync::Arc;
 
-use clewdb_protocol::peer::{ClusterId, NodeId};
+use clewdb_protocol::feature::FeatureLevel;
+use clewdb_protocol::peer::{Class, ClusterId, Network, NodeId, Peer};
 use clewdb_protocol::version::{HybridTime, UnixMillis};
+use clewdb_protocol::{Result, codec};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
 
+use super::peers::Build;
 use crate::cluster::consensus::Message;
 use crate::cluster::ring::{CheckedMap, Epoch};
 use crate::cluster::swim::Packet;
+use crate::cluster::wire::{self, Service};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Request {
@@ -16,10 +22,61 @@ pub(super) enum Request {
     Hello(Hello),
     /// Needs no answer.
     Note(Note),
+    /// A `Hello` from a new node that also says which level it supports.
+    Admit(Hello, FeatureLevel),
+    /// Answered by an [`Acknowledgement`], as [`Json`].
+    Introduce(Json<Introduction>),
+    /// Answered with nothing, once the receiver's directory needs a release of this level.
+    Pledge(ClusterId, FeatureLevel),
+}
+
+impl Request {
+    /// Sends this request to `to`, and decodes the answer.
+    pub(super) async fn call<T: DeserializeOwned>(
+        &self,
+        network: &dyn Network,
+        to: &Peer,
+        class: Class,
+        deadline: Instant,
+    ) -> Result<T> {
+        let request = wire::encode(Service::Members, self)?;
+        codec::decode(&network.call(to, class, request, deadline).await?)
+    }
+
+    /// The lowest level whose releases can read this.
+    pub(super) fn feature_level(&self) -> FeatureLevel {
+        match self {
+            Self::Note(Note { body: Body::Map(message), .. }) => {
+                message.map().map_or(FeatureLevel::V1, |map| map.feature_level)
+            }
+            Self::Hello(_) | Self::Note(_) => FeatureLevel::V1,
+            Self::Admit(..) | Self::Introduce(_) | Self::Pledge(..) => FeatureLevel::V2,
+        }
+    }
+}
+
+/// A value that travels as JSON, so that later releases can add fields which this one ignores.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(bound = "T: Serialize + DeserializeOwned")]
+pub(super) struct Json<T>(#[serde(with = "codec::json")] pub(super) T);
+
+/// What a node tells each peer about itself.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Introduction {
+    pub(super) cluster: ClusterId,
+    pub(super) epoch: Epoch,
+    pub(super) build: Build,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Acknowledgement {
+    pub(super) build: Build,
+    /// The cluster's, so that a node which is too old to read the map learns why.
+    pub(super) feature_level: FeatureLevel,
 }
 
 /// What a starting node says to a seed or a peer.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Hello {
     /// A node with none asks to be admitted.
     pub(super) cluster: Option<ClusterId>,

@@ -3,11 +3,15 @@
 //! The ring is either at rest, or taking in one node, or giving up nodes. It always keeps an active
 //! node, and whatever changes a partition's owners moves the ring epoch.
 
+use std::collections::BTreeSet;
+
 use clewdb_protocol::admin::RingState;
+use clewdb_protocol::feature::FeatureLevel;
 use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::{AliasChange, Error, Result, Schema, SchemaChange, limits};
 use serde::{Deserialize, Serialize};
 
+use super::check_level;
 use super::map::{ClusterMap, Derived, Epoch, Member};
 use super::placement::Ring;
 use crate::search::CollectionId;
@@ -31,6 +35,8 @@ pub enum MapChange {
         node: NodeId,
         name: String,
         addr: String,
+        /// The highest feature level that it is known to support.
+        supports: FeatureLevel,
     },
     /// Records a member's new name or address.
     Describe {
@@ -60,6 +66,12 @@ pub enum MapChange {
     /// Applies all of these, or none.
     Aliases(Vec<AliasChange>),
     RevokeToken(String),
+    /// Raises the feature level. It is refused if there is a member that has not been `verified` to
+    /// support that level, because one was admitted in the meantime.
+    RaiseLevel {
+        level: FeatureLevel,
+        verified: BTreeSet<NodeId>,
+    },
 }
 
 impl ClusterMap {
@@ -122,7 +134,8 @@ impl ClusterMap {
 
     fn edit(&mut self, id: ChangeId, change: &MapChange) -> Result<()> {
         match change {
-            MapChange::Admit { node, name, addr } => {
+            MapChange::Admit { node, name, addr, supports } => {
+                check_level(format_args!("node {name:?}"), *supports, self.feature_level)?;
                 self.members.entry(*node).or_insert(Member::new(name, addr, RingState::None));
                 self.describe(*node, name, addr)?;
             }
@@ -148,7 +161,22 @@ impl ClusterMap {
                 limits::check_name("the token's id", token)?;
                 self.revoked_tokens.insert(token.clone());
             }
+            MapChange::RaiseLevel { level, verified } => self.raise_level(*level, verified)?,
         }
+        Ok(())
+    }
+
+    fn raise_level(&mut self, level: FeatureLevel, verified: &BTreeSet<NodeId>) -> Result<()> {
+        if level <= self.feature_level {
+            return Ok(());
+        }
+        if let Some(&newcomer) = self.members.keys().find(|node| !verified.contains(node)) {
+            return Err(Error::conflict(format!(
+                "node {:?} is not known to support feature level {level}",
+                self.name_of(newcomer)
+            )));
+        }
+        self.feature_level = level;
         Ok(())
     }
 

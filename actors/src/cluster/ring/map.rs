@@ -8,6 +8,7 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 use clewdb_protocol::admin::RingState;
+use clewdb_protocol::feature::{Feature, FeatureLevel};
 use clewdb_protocol::partition::{PARTITIONS, PartitionId, PartitionSet};
 use clewdb_protocol::peer::{ClusterId, NodeId, Peer};
 use clewdb_protocol::{Error, Result};
@@ -115,6 +116,9 @@ pub struct ClusterMap {
     pub epoch: Epoch,
     /// The epoch at which ownership last changed. Data requests from older maps are refused.
     pub ring_epoch: Epoch,
+    /// Left out at level 1, where the map must be exactly what release 0.1.0 reads.
+    #[serde(default, skip_serializing_if = "FeatureLevel::is_first")]
+    pub feature_level: FeatureLevel,
     /// N, as set when the cluster was founded.
     pub replicas: usize,
     pub members: BTreeMap<NodeId, Member>,
@@ -127,12 +131,13 @@ pub struct ClusterMap {
 }
 
 impl ClusterMap {
-    /// The first map of a cluster of one.
+    /// The first map of a cluster of one, at the newest feature level.
     pub fn found(cluster: ClusterId, replicas: usize, id: NodeId, name: &str, addr: &str) -> Self {
         Self {
             cluster,
             epoch: Epoch(1),
             ring_epoch: Epoch(1),
+            feature_level: FeatureLevel::NEWEST,
             replicas,
             members: [(id, Member::new(name, addr, RingState::Active))].into(),
             catalog: Catalog::default(),
@@ -149,6 +154,7 @@ impl ClusterMap {
         Self {
             epoch,
             ring_epoch: epoch,
+            feature_level: self.feature_level,
             catalog: self.catalog.clone(),
             revoked_tokens: self.revoked_tokens.clone(),
             ..Self::found(ClusterId(rand::random()), replicas, id, name, addr)
@@ -158,6 +164,12 @@ impl ClusterMap {
     /// The part of all partitions for which `node` serves reads, from 0 to 1.
     pub fn coverage(&self, node: NodeId) -> f64 {
         self.partitions_of(node).len() as f64 / PARTITIONS as f64
+    }
+
+    /// Whether every member can take part in `feature`. Once that is so, it stays so.
+    #[inline]
+    pub fn allows(&self, feature: Feature) -> bool {
+        self.feature_level >= feature.level()
     }
 
     #[inline]
@@ -284,6 +296,7 @@ impl ClusterMap {
     /// Refuses a map from a disk or a peer that no change could have made.
     pub(super) fn check(&self) -> Result<()> {
         let sound = (1..=MAX_REPLICAS).contains(&self.replicas)
+            && self.feature_level >= FeatureLevel::V1
             && self.ring_epoch <= self.epoch
             && self.epoch.0 < u64::MAX / 2
             && self.in_state(RingState::Active).any(|node| self.is_voter(node));

@@ -14,7 +14,7 @@ mod tests;
 
 pub use catalog::{Catalog, Collection};
 pub use change::{ChangeId, MapChange};
-pub(super) use checked::CheckedMap;
+pub(super) use checked::{CheckedMap, check_level};
 pub use map::{ClusterMap, Epoch, MAX_REPLICAS, Member, Owners};
 pub use placement::Ring;
 pub use roster::Roster;

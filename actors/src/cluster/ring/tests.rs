@@ -1,6 +1,7 @@
 //! Placement, and what each change does to a map.
 
 use clewdb_protocol::admin::RingState;
+use clewdb_protocol::feature::FeatureLevel;
 use clewdb_protocol::partition::{PARTITIONS, PartitionId};
 use clewdb_protocol::peer::{ClusterId, NodeId};
 use clewdb_protocol::{AliasChange, ErrorKind, FieldKind, Result, Schema, SchemaChange};
@@ -20,7 +21,7 @@ impl ClusterMap {
     }
 
     fn start_joining(&mut self, node: NodeId, name: &str) {
-        self.make(Admit { node, name: name.into(), addr: name.into() }).unwrap();
+        self.make(admit(node, name, FeatureLevel::NEWEST)).unwrap();
         self.make(Join(name.into())).unwrap();
     }
 
@@ -37,6 +38,10 @@ fn cluster_of(size: u64) -> ClusterMap {
         map.make(Activate(node.to_string())).unwrap();
     }
     map
+}
+
+fn admit(node: NodeId, name: &str, supports: FeatureLevel) -> MapChange {
+    Admit { node, name: name.into(), addr: name.into(), supports }
 }
 
 fn create(name: &str) -> MapChange {
@@ -93,7 +98,7 @@ fn when_copies_become_fewer_the_nodes_that_stay_fetch_everything() {
 fn only_a_change_of_ownership_moves_the_ring_epoch() {
     let mut map = cluster_of(3);
     let (epoch, ring_epoch) = (map.epoch, map.ring_epoch);
-    let admit = Admit { node: NodeId(4), name: "4".into(), addr: "4".into() };
+    let admit = admit(NodeId(4), "4", FeatureLevel::NEWEST);
     for change in [create("c"), RevokeToken("t".into()), admit.clone()] {
         assert!(map.make(change).unwrap());
     }
@@ -107,7 +112,7 @@ fn only_a_change_of_ownership_moves_the_ring_epoch() {
 fn the_ring_changes_one_node_at_a_time_and_keeps_an_active_one() {
     let mut map = cluster_of(3);
     map.start_joining(NodeId(4), "4");
-    map.make(Admit { node: NodeId(5), name: "5".into(), addr: "5".into() }).unwrap();
+    map.make(admit(NodeId(5), "5", FeatureLevel::NEWEST)).unwrap();
     assert_eq!(map.refusal(Join("5".into())), ErrorKind::Conflict);
     assert_eq!(map.refusal(Remove("1".into())), ErrorKind::Conflict);
     assert_eq!(map.refusal(Activate("5".into())), ErrorKind::Invalid);
@@ -166,5 +171,29 @@ fn a_map_reads_back_the_same_and_an_impossible_one_is_refused() {
     assert_eq!(*serde_json::from_str::<CheckedMap>(&json).unwrap(), map);
     for (sound, unsound) in [("\"replicas\":3", "\"replicas\":0"), ("\"active\"", "\"none\"")] {
         assert!(serde_json::from_str::<CheckedMap>(&json.replace(sound, unsound)).is_err());
+    }
+}
+
+#[test]
+fn the_level_rises_only_over_the_members_that_were_verified_and_then_keeps_older_nodes_out() {
+    let mut map = ClusterMap { feature_level: FeatureLevel::V1, ..cluster_of(2) };
+    let raise = |level, size| RaiseLevel { level, verified: (1..=size).map(NodeId).collect() };
+    map.make(admit(NodeId(3), "3", FeatureLevel::V1)).unwrap();
+    assert_eq!(map.refusal(raise(FeatureLevel::V2, 2)), ErrorKind::Conflict);
+
+    let ring_epoch = map.ring_epoch;
+    assert!(map.make(raise(FeatureLevel::V2, 3)).unwrap());
+    assert!(!map.make(raise(FeatureLevel::V1, 3)).unwrap());
+    assert_eq!((map.feature_level, map.ring_epoch), (FeatureLevel::V2, ring_epoch));
+    assert_eq!(map.refusal(admit(NodeId(4), "4", FeatureLevel::V1)), ErrorKind::Unsupported);
+}
+
+#[test]
+fn a_map_of_a_higher_level_is_refused_for_its_level_whatever_else_it_holds() {
+    let json = serde_json::to_string(&cluster_of(1)).unwrap();
+    let level = format!("\"feature_level\":{}", FeatureLevel::NEWEST);
+    for later in ["\"feature_level\":200", "\"zones\":[],\"feature_level\":200"] {
+        let refusal = serde_json::from_str::<CheckedMap>(&json.replace(&level, later)).unwrap_err();
+        assert!(refusal.to_string().contains("is at feature level 200"), "{refusal}");
     }
 }

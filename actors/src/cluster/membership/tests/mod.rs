@@ -2,5 +2,7 @@
 
 mod changes;
 mod faults;
+mod levels;
 mod nodes;
+mod released;
 mod starting;

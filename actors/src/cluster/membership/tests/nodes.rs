@@ -66,6 +66,11 @@ impl Disk {
         Self::on(self.device.power_cut()).await
     }
 
+    /// What a copy of the directory would hold, whether or not a node is running on it.
+    pub(super) async fn copy(&self) -> Arc<Self> {
+        Self::on(self.device.copy()).await
+    }
+
     /// A store in a real directory.
     pub(super) async fn at(dir: &Path) -> Arc<Self> {
         Self::open(dir, storage::Config::default(), SimulatedDisk::new(0)).await
@@ -150,6 +155,7 @@ impl Node {
         let (storage, config) = (disk.storage.clone(), Config { time: time.clone(), ..config });
         let identity = Identity::load(&storage).await?;
         let endpoint = net.endpoint(identity.id, config.advertise.as_deref().unwrap_or_default());
+        endpoint.set_version(config.max_feature_level.protocol_version());
         let membership =
             Membership::start(tree.root(), identity, storage, endpoint.clone(), config);
         let router = Arc::new(Router(membership.await?));

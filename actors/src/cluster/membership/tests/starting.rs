@@ -204,9 +204,9 @@ async fn the_clock_stays_above_every_stored_version_after_a_power_cut() {
 
 #[tokio::test]
 async fn a_record_of_a_newer_format_is_refused_by_name() {
-    for key in ["ring/identity", "ring/ledger", "clock/latest"] {
+    for key in ["ring/identity", "ring/ledger", "clock/latest", "ring/peer/0000000000000001"] {
         for (value, kind) in
-            [(&[2u8][..], ErrorKind::Unsupported), (&[1, 0], ErrorKind::Corruption)]
+            [(&[200u8][..], ErrorKind::Unsupported), (&[1, 0], ErrorKind::Corruption)]
         {
             let disk = Disk::new().await;
             disk.write(Write::local(Keyspace::Meta, key, value)).await;

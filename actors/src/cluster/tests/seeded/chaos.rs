@@ -3,6 +3,7 @@
 //! `CLEWDB_SIM_SEED` replays one seed, and `CLEWDB_SIM_RUNS` tries that many from it.
 
 use clewdb_protocol::admin::RingState;
+use clewdb_protocol::feature::FeatureLevel;
 use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::{ErrorKind, Schema};
 use rand::RngExt;
@@ -56,7 +57,12 @@ impl Chaos {
             0..4 if self.world.history.latest_map().members.len() < 7 => {
                 self.next_node += 1;
                 let node = NodeId(self.next_node);
-                MapChange::Admit { node, name: name(node), addr: name(node) }
+                MapChange::Admit {
+                    node,
+                    name: name(node),
+                    addr: name(node),
+                    supports: FeatureLevel::NEWEST,
+                }
             }
             4..12 => MapChange::Join(name(self.any_member(RingState::None)?)),
             12..24 => MapChange::Activate(name(self.any_member(RingState::Joining)?)),
