@@ -2,6 +2,11 @@
 //!
 //! Each is a ring of two. `a` has tables, saved indexes, an unflushed log, and hints for `b`, which
 //! was down for every write. The cluster key in them guards nothing.
+//!
+//! Beside them is a program written against each release, which is a module here.
+
+#[path = "../released/0.1.0-api/mod.rs"]
+mod api_0_1_0;
 
 use std::fs;
 use std::path::{Path, PathBuf};
