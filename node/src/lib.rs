@@ -36,6 +36,9 @@ pub mod edge;
 mod http;
 mod node;
 mod service;
+#[cfg(feature = "testing")]
+#[doc(hidden)]
+pub mod simulated;
 mod startup;
 
 pub use clewdb_protocol::{

@@ -46,6 +46,35 @@ pub(crate) async fn start(settings: Settings) -> Result<(Running, Arc<Embedded>)
     }
 }
 
+/// What a node runs above its storage, whatever carries its messages.
+pub(crate) struct Subsystems {
+    pub(crate) cluster: Cluster,
+    pub(crate) dispatcher: Dispatcher,
+    leases: Leases,
+}
+
+impl Subsystems {
+    pub(crate) async fn start(
+        tree: &Arc<Tree>,
+        storage: Storage,
+        identity: Identity,
+        network: Arc<dyn Network>,
+        listening: Option<Listening>,
+        settings: &Settings,
+    ) -> Result<Self> {
+        let (root, indexes) = (tree.root(), directory::indexes(&settings.data));
+        let search = Search::start(root, storage.clone(), &indexes, settings.search.clone()).await?;
+        let config = settings.cluster.clone();
+        let cluster =
+            Cluster::start(root, identity, storage.clone(), search.clone(), network, config).await?;
+        let documents = Documents::start(&cluster, search).await?;
+        let leases = Leases::new(settings.snapshot_idle);
+        let dispatcher =
+            Dispatcher::new(tree, storage, cluster.clone(), documents, leases.clone(), listening);
+        Ok(Self { cluster, dispatcher, leases })
+    }
+}
+
 impl Running {
     async fn assemble(&mut self, mut settings: Settings) -> Result<Arc<Embedded>> {
         let (tree, data) = (Arc::clone(&self.tree), settings.data.clone());
@@ -58,29 +87,15 @@ impl Running {
         // Bound now, so that a bad setting stops the node before it has joined or founded anything.
         #[cfg(feature = "http")]
         let http = match settings.listen.as_deref().zip(self.addr()) {
-            Some((listen, quic)) => crate::http::Server::bind(settings.http, listen, quic).await?,
+            Some((listen, quic)) => crate::http::Server::bind(settings.http.clone(), listen, quic).await?,
             None => None,
         };
         let network = self.edge.as_ref().map_or_else(|| Arc::new(NoNetwork) as _, Edge::network);
 
-        let search =
-            Search::start(root, storage.clone(), &directory::indexes(&data), settings.search)
-                .await?;
-        let cluster = Cluster::start(
-            root,
-            identity,
-            storage.clone(),
-            search.clone(),
-            network,
-            settings.cluster,
-        )
-        .await?;
-        let documents = Documents::start(&cluster, search).await?;
+        let subsystems = Subsystems::start(&tree, storage, identity, network, listening, &settings);
+        let Subsystems { cluster, dispatcher, leases } = subsystems.await?;
         self.name = cluster.membership().name().to_owned();
 
-        let leases = Leases::new(settings.snapshot_idle);
-        let dispatcher =
-            Dispatcher::new(&tree, storage, cluster.clone(), documents, leases.clone(), listening);
         let backend = Arc::new(Embedded::new(dispatcher.clone()));
         if let Some(edge) = &self.edge {
             let branch = root.branch("edge", Strategy::OneForOne, RestartPolicy::default()).await?;

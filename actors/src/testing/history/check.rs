@@ -80,7 +80,10 @@ pub(super) fn key(
         if put.write.outcome == Outcome::Refused {
             return Err(violation(Breach::Refused, read, Some(put.write)));
         }
-        (put.settled, put.last_read) = (put.settled.min(read.ended), put.last_read.max(read.began));
+        if read.settles {
+            put.settled = put.settled.min(read.ended);
+            put.last_read = put.last_read.max(read.began);
+        }
     }
 
     let mut by_settling: Vec<_> = (0..all.len()).filter(|&n| all[n].settled != NEVER).collect();
@@ -117,7 +120,7 @@ pub(super) fn key(
             return Err(violation(Breach::Lost, read, Some(put.write)));
         }
         // Whichever delete this read saw came after these puts, so none may be read again.
-        if let Some(put) = settled_puts.find(|put| put.last_read > read.ended) {
+        if let Some(put) = settled_puts.find(|put| read.settles && put.last_read > read.ended) {
             let again = |r: &&Read| r.value == put.write.value && r.began == put.last_read;
             let again = reads.iter().find(again).unwrap_or(read);
             return Err(violation(Breach::Undeleted, again, Some(put.write)));

@@ -43,9 +43,12 @@ pub struct Write {
     pub outcome: Outcome,
 }
 
-/// A quorum read that was answered.
+/// A read that was answered, at a consistency that overlaps the writes'.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Read {
+    /// Whether no later read may return anything older. A search or a read at `one` does not write
+    /// back what it saw, and so makes no such promise.
+    pub settles: bool,
     pub value: Option<Bytes>,
     pub began: Duration,
     pub ended: Duration,
@@ -70,17 +73,23 @@ pub struct Totals {
 ///
 /// End it with a read of every key, or a write that was lost late goes unnoticed.
 pub struct History {
-    origin: Instant,
+    clock: Box<dyn Fn() -> Duration + Send + Sync>,
     keys: Mutex<BTreeMap<Bytes, Calls>>,
 }
 
 impl Default for History {
     fn default() -> Self {
-        Self { origin: Instant::now(), keys: Mutex::default() }
+        let origin = Instant::now();
+        Self::on(move || origin.elapsed())
     }
 }
 
 impl History {
+    /// A history that takes its times from `clock`.
+    pub fn on(clock: impl Fn() -> Duration + Send + Sync + 'static) -> Self {
+        Self { clock: Box::new(clock), keys: Mutex::default() }
+    }
+
     /// Runs and records `call`, which writes `value` to `key`. Its outcome stays unknown if this
     /// future is dropped.
     pub async fn write(
@@ -124,12 +133,18 @@ impl History {
 
     /// The time since the history began.
     pub fn now(&self) -> Duration {
-        self.origin.elapsed()
+        (self.clock)()
     }
 
     /// Records that a quorum read or scan, which `began` then and has just ended, gave `value`.
     pub fn saw(&self, key: impl AsRef<[u8]>, value: Option<Bytes>, began: Duration) {
-        let read = Read { value, began, ended: self.now() };
+        let read = Read { settles: true, value, began, ended: self.now() };
+        self.with_calls(key.as_ref(), |calls| calls.reads.push(read));
+    }
+
+    /// The same for a search or another read that [settles](Read::settles) nothing.
+    pub fn saw_unsettled(&self, key: impl AsRef<[u8]>, value: Option<Bytes>, began: Duration) {
+        let read = Read { settles: false, value, began, ended: self.now() };
         self.with_calls(key.as_ref(), |calls| calls.reads.push(read));
     }
 

@@ -21,7 +21,7 @@ fn write(client: usize, text: &str, began: u64, ended: u64, outcome: Outcome) ->
 
 fn read(text: &str, began: u64, ended: u64) -> Read {
     let [began, ended] = [began, ended].map(Duration::from_millis);
-    Read { value: value(text), began, ended }
+    Read { settles: true, value: value(text), began, ended }
 }
 
 /// Judges reads that are made one after another, once all the writes have ended.
@@ -48,6 +48,18 @@ fn an_undone_delete_is_caught() {
     assert_eq!(breach(&deleted(Acked), &["a"]), Some(Breach::Undeleted));
     assert_eq!(breach(&deleted(Unknown), &["", "a"]), Some(Breach::Undeleted));
     assert_eq!(breach(&deleted(Unknown), &["a", ""]), None);
+}
+
+#[test]
+fn a_search_may_go_back_but_not_past_an_acknowledged_write() {
+    let writes = [write(0, "a", 0, 1, Acked), write(0, "b", 2, 3, Unknown)];
+    let searches = |answers: [&str; 2]| {
+        let search = |text, at| Read { settles: false, ..read(text, at, at + 1) };
+        let reads = [search(answers[0], 10), search(answers[1], 20)];
+        check::key(&"k".into(), &writes, &reads, SKEW).err().map(|found| found.breach)
+    };
+    assert_eq!(searches(["b", "a"]), None);
+    assert_eq!(searches(["b", ""]), Some(Breach::Lost));
 }
 
 #[test]

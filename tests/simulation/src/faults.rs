@@ -1,0 +1,249 @@
+//! The faults, and how each begins and ends. Faults overlap unless one says otherwise.
+
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use clewdb_actors::storage::Keyspace;
+use clewdb_actors::supervision;
+use clewdb_actors::testing::SimulatedDisk;
+use rand::seq::IndexedRandom;
+use rand::{random_bool, random_range};
+
+use crate::network::end_of;
+use crate::plan::{pick, up_to};
+use crate::process::{self, Host};
+use crate::world::{Failed, World};
+use crate::{branches, machine, trace};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    Loss,
+    Delay,
+    Duplication,
+    Partition,
+    Pause,
+    Shutdown,
+    Kill,
+    PowerCut,
+    /// A power cut on all machines.
+    Blackout,
+    /// The disk fails in the middle of what the node is doing, and then the power goes.
+    DyingDisk,
+    FullDisk,
+    KilledActor,
+    Compaction,
+    WrongClock,
+    /// One clock is off by far more than the nodes tolerate.
+    ClockJump,
+    /// A block of a table is damaged.
+    Damage,
+    /// A machine is gone for good, and its node is removed by force.
+    LostMachine,
+}
+
+/// Ends a fault.
+type Remedy = Box<dyn FnOnce(&mut World)>;
+
+impl Fault {
+    pub const ALL: [Self; 17] = [
+        Self::Loss,
+        Self::Delay,
+        Self::Duplication,
+        Self::Partition,
+        Self::Pause,
+        Self::Shutdown,
+        Self::Kill,
+        Self::PowerCut,
+        Self::Blackout,
+        Self::DyingDisk,
+        Self::FullDisk,
+        Self::KilledActor,
+        Self::Compaction,
+        Self::WrongClock,
+        Self::ClockJump,
+        Self::Damage,
+        Self::LostMachine,
+    ];
+    pub const LONGEST_DELAY: Duration = Duration::from_millis(400);
+
+    /// Whether it takes from a node what that has acknowledged.
+    pub fn destroys(self) -> bool {
+        matches!(self, Self::Damage | Self::LostMachine)
+    }
+}
+
+/// Injects the plan's faults for its length, and then ends those that are left.
+pub fn inject(world: &mut World) -> Result<(), Failed> {
+    let end = process::now() + world.plan.length;
+    let (mut faults, mut remedies) = (world.plan.faults.clone(), Vec::<(Duration, Remedy)>::new());
+    let mut next = process::now();
+    while process::now() < end {
+        let due = remedies.iter().map(|(at, _)| *at).fold(next.min(end), Duration::min);
+        world.run_for(due.saturating_sub(process::now()))?;
+        for (_, remedy) in Vec::from_iter(remedies.extract_if(.., |(at, _)| *at <= due)) {
+            remedy(world);
+        }
+        if process::now() < next {
+            continue;
+        }
+        next = process::now() + up_to(world.plan.calm) + Duration::from_millis(1);
+        let Some(&fault) = faults.choose(&mut rand::rng()) else { continue };
+        let (target, span) = (random_range(0..world.machines.len()), pick(&[300, 2_000, 7_000]));
+        let span = up_to(Duration::from_millis(span));
+        if let Some(remedy) = begin(world, fault, target, span)? {
+            trace::event(format_args!("FAULT {fault:?} on n{target} for {span:?}"));
+            branches::reach(&format!("fault {fault:?}"));
+            faults.retain(|&other| other != fault || !fault.destroys());
+            remedies.push((process::now() + span, remedy));
+        }
+    }
+    remedies.into_iter().for_each(|(_, remedy)| remedy(world));
+    Ok(())
+}
+
+/// `None` if the fault cannot happen now.
+fn begin(
+    world: &mut World,
+    fault: Fault,
+    target: usize,
+    span: Duration,
+) -> Result<Option<Remedy>, Failed> {
+    let (host, machine) = (Host::Machine(target), &mut world.machines[target]);
+    let nothing: Remedy = Box::new(|_| {});
+    Ok(Some(match fault {
+        Fault::Loss => {
+            world.wires.state().links.faults.loss = pick(&[0.02, 0.1, 0.3]);
+            Box::new(|world| world.wires.state().links.faults.loss = 0.0)
+        }
+        Fault::Delay => {
+            world.wires.state().links.faults.jitter = Fault::LONGEST_DELAY / pick(&[1, 4, 16]);
+            Box::new(|world| world.wires.state().links.faults.jitter = Duration::ZERO)
+        }
+        Fault::Duplication => {
+            world.wires.state().links.faults.duplication = pick(&[0.02, 0.2]);
+            Box::new(|world| world.wires.state().links.faults.duplication = 0.0)
+        }
+        Fault::Partition => {
+            partition(world, host);
+            Box::new(|world| world.wires.state().links.heal())
+        }
+        Fault::Blackout => {
+            for target in 0..world.machines.len() {
+                _ = halt(world, target, SimulatedDisk::power_cut, up_to(span / 2));
+            }
+            nothing
+        }
+        Fault::WrongClock => {
+            let most = world.plan.clock_error.as_millis() as i64;
+            set_clock(world, target, pick(&[most, -most, 0, random_range(-most..=most)]));
+            nothing
+        }
+        _ if !machine.has_process() => return Ok(None),
+        Fault::Pause => {
+            world.wires.state().paused.insert(host);
+            Box::new(move |world| _ = world.wires.state().paused.remove(&host))
+        }
+        Fault::Shutdown => {
+            machine.start_at = machine.start_at.map(|_| process::now() + span);
+            machine.spawn(|node| async move { _ = node.tree.shutdown().await });
+            nothing
+        }
+        Fault::Kill => halt(world, target, SimulatedDisk::process_killed, span),
+        Fault::PowerCut => halt(world, target, SimulatedDisk::power_cut, span),
+        Fault::DyingDisk => {
+            machine.disk.die_at_call(machine.disk.calls() + random_range(0..20));
+            Box::new(move |world| _ = halt(world, target, SimulatedDisk::power_cut, span / 4))
+        }
+        Fault::FullDisk => {
+            machine.disk.set_capacity(Some(machine.disk.used_bytes() + random_range(0..2_000)));
+            Box::new(move |world| world.machines[target].disk.set_capacity(None))
+        }
+        Fault::KilledActor => {
+            let how = pick(&[supervision::Fault::Kill, supervision::Fault::Panic]);
+            machine.spawn(|node| async move {
+                let Some(actor) = node.tree.status().choose(&mut rand::rng()).cloned() else { return };
+                trace::event(format_args!("{how:?} {}", actor.path));
+                _ = node.tree.inject(&actor.path, how);
+            });
+            nothing
+        }
+        Fault::Compaction => {
+            machine.spawn(|node| async move { _ = node.database.admin().compact().await });
+            nothing
+        }
+        Fault::ClockJump => return Ok(jump_clock(world, target, span)?.then_some(nothing)),
+        Fault::Damage => {
+            let store = Path::new(machine::DATA).join("storage");
+            let keyspaces = [Keyspace::Keys, Keyspace::Documents, Keyspace::Postings];
+            if machine.disk.damage_block(&store, &keyspaces, rand::random()).is_none() {
+                return Ok(None);
+            }
+            halt(world, target, SimulatedDisk::process_killed, span / 4)
+        }
+        Fault::LostMachine => {
+            machine.start_at = None;
+            _ = world.workload.lost.set(host.to_string());
+            halt(world, target, SimulatedDisk::power_cut, span)
+        }
+    }))
+}
+
+/// Ends a machine's process, and keeps it down for `span`.
+fn halt(
+    world: &mut World,
+    target: usize,
+    aftermath: fn(&SimulatedDisk) -> SimulatedDisk,
+    span: Duration,
+) -> Remedy {
+    let machine = &mut world.machines[target];
+    machine.halt(&world.wires, aftermath);
+    machine.start_at = machine.start_at.map(|at| at.max(process::now() + span));
+    Box::new(|_| {})
+}
+
+/// Cuts `host` and some others off from the rest, in both directions or in one.
+fn partition(world: &World, host: Host) {
+    let hosts = world.machines.iter().map(machine::Machine::host);
+    let hosts = hosts.chain(random_bool(0.3).then_some(Host::Clients));
+    let (inside, outside): (Vec<_>, Vec<_>) = hosts.partition(|&it| it == host || random_bool(0.25));
+    let (outward, inward) = pick(&[(true, true), (true, true), (true, false), (false, true)]);
+    trace::event(format_args!("cutting {inside:?} from {outside:?}: out {outward}, in {inward}"));
+    let links = &mut world.wires.state().links;
+    for (&one, &other) in inside.iter().flat_map(|one| outside.iter().map(move |it| (one, it))) {
+        if outward {
+            links.cut(end_of(one), end_of(other));
+        }
+        if inward {
+            links.cut(end_of(other), end_of(one));
+        }
+    }
+}
+
+fn set_clock(world: &World, target: usize, error_ms: i64) -> i64 {
+    trace::event(format_args!("the clock of n{target} is off by {error_ms} ms"));
+    world.workload.clock_changes.fetch_add(1, Relaxed);
+    world.machines[target].clock.error_ms.swap(error_ms, Relaxed)
+}
+
+/// Only a node that has heard its peers can tell that its clock is wrong, so no other fault begins
+/// meanwhile. A node that never has a peer must live with what its clock said.
+fn jump_clock(world: &mut World, target: usize, span: Duration) -> Result<bool, Failed> {
+    let (plan, machine) = (&world.plan, &world.machines[target]);
+    let staying = machine.start_at.is_some_and(|at| at < process::now());
+    let steady = plan.nodes >= 3 && !plan.ring_changes && !plan.destroys_a_copy() && staying;
+    if !(plan.is_lone() || steady) {
+        return Ok(false);
+    }
+    let former = set_clock(world, target, pick(&[3_600_000, -3_600_000, 31_536_000_000]));
+    if !plan.is_lone() && machine.node().is_none_or(|node| node.cluster.clock().check().is_ok()) {
+        set_clock(world, target, former);
+        return Ok(false);
+    }
+    let end = process::now() + span / 2;
+    while process::now() < end && world.machines[target].has_process() {
+        world.run_for(world.plan.latency)?;
+    }
+    set_clock(world, target, former);
+    Ok(true)
+}
