@@ -1,7 +1,8 @@
 //! The hybrid logical clock, which issues versions and judges those of others.
 //!
-//! Every stamp is above all that this node has issued or observed. A version further ahead than the
-//! skew bound advances nothing. While most peers are that far from this node's wall clock, it issues
+//! Every stamp is above all that this node has issued or observed. Its wall time is the one on which
+//! the nodes in touch agree, so a wrong clock loses no write. A version further ahead than the skew
+//! bound advances nothing. While most peers are that far from this node's own wall clock, it issues
 //! no stamps and expires nothing.
 
 mod skew;
@@ -10,7 +11,8 @@ mod source;
 mod tests;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::time::Duration;
 
 use clewdb_protocol::peer::NodeId;
@@ -18,7 +20,8 @@ use clewdb_protocol::version::{HybridTime, SKEW_BOUND, Stamp, UnixMillis, Versio
 use clewdb_protocol::{Error, Result};
 use parking_lot::Mutex;
 
-use skew::{Skewed, Witnesses, distance};
+use skew::{PeerClocks, Skewed};
+pub(super) use skew::{TOLERANCE, distance};
 pub use source::{SystemTime, TimeSource};
 
 /// How far the wall clock may move before it is held against the peers' again.
@@ -35,7 +38,9 @@ struct Inner {
     latest: AtomicU64,
     /// The wall time at which the peers last had no objection, or zero while they have one.
     trusted_at: AtomicU64,
-    witnesses: Mutex<Witnesses>,
+    /// The milliseconds from this node's wall time to the agreed one, as of `trusted_at`.
+    correction: AtomicI64,
+    peers: Mutex<PeerClocks>,
 }
 
 impl Clock {
@@ -52,11 +57,12 @@ impl Clock {
             writer,
             latest: AtomicU64::new(floor.0),
             trusted_at: AtomicU64::new(0),
-            witnesses: Mutex::default(),
+            correction: AtomicI64::new(0),
+            peers: Mutex::default(),
         }))
     }
 
-    /// The wall time. A node that is far from most peers gives theirs instead.
+    /// The agreed wall time. A node that is far from most peers gives theirs instead.
     pub fn now(&self) -> UnixMillis {
         self.trusted_wall().unwrap_or_else(|skewed| skewed.likeliest)
     }
@@ -112,40 +118,67 @@ impl Clock {
         Ok(())
     }
 
-    /// Notes what a peer's wall clock has just said.
+    /// Says so if most peers' wall clocks are further from this node's than is tolerated in silence.
+    pub fn skew(&self) -> Option<Error> {
+        let (ours, steady) = (self.0.source.wall(), self.0.source.steady());
+        let skewed = self.0.peers.lock().objection(ours, steady, TOLERANCE)?;
+        Some(self.check().err().unwrap_or_else(|| {
+            Error::unavailable(format!(
+                "{}, so it goes by their time; correct its clock",
+                self.describe(&skewed)
+            ))
+        }))
+    }
+
+    /// Notes what a voter's wall clock has just said.
     pub(super) fn witness(&self, peer: NodeId, wall: UnixMillis) {
-        let mut witnesses = self.0.witnesses.lock();
-        witnesses.record(peer, wall, self.0.source.steady());
+        let mut peers = self.0.peers.lock();
+        peers.record(peer, wall, self.0.source.steady());
         self.0.trusted_at.store(0, Relaxed);
     }
 
-    /// Forgets the peers that no longer have a say.
-    pub(super) fn retain_witnesses(&self, keep: impl Fn(NodeId) -> bool) {
-        let mut witnesses = self.0.witnesses.lock();
-        witnesses.retain(keep);
+    /// Gives a say in the time to the voters only. `own` is this node.
+    pub(super) fn set_voters(&self, own: NodeId, is_voter: impl Fn(NodeId) -> bool) {
+        let mut peers = self.0.peers.lock();
+        peers.is_outside_ring = !is_voter(own);
+        peers.retain(is_voter);
         self.0.trusted_at.store(0, Relaxed);
     }
 
     fn trusted_wall(&self) -> Result<UnixMillis, Skewed> {
-        let ours = self.0.source.wall();
-        let trusted_at = self.0.trusted_at.load(Relaxed);
+        let (ours, trusted_at) = (self.0.source.wall(), self.0.trusted_at.load(Acquire));
         if trusted_at != 0 && distance(ours, UnixMillis(trusted_at)) <= RECHECK_AFTER {
-            return Ok(ours);
+            return Ok(UnixMillis(ours.0.saturating_add_signed(self.0.correction.load(Relaxed))));
         }
-        let witnesses = self.0.witnesses.lock();
-        let objection = witnesses.objection(ours, self.0.source.steady());
-        self.0.trusted_at.store(if objection.is_none() { ours.0 } else { 0 }, Relaxed);
-        objection.map_or(Ok(ours), Err)
+        let peers = self.0.peers.lock();
+        // The two clocks are read together, and in this order, so that no peer seems to be ahead.
+        let (steady, ours) = (self.0.source.steady(), self.0.source.wall());
+        if let Some(skewed) = peers.objection(ours, steady, SKEW_BOUND) {
+            self.0.trusted_at.store(0, Relaxed);
+            return Err(skewed);
+        }
+        let agreed = Some(peers.agreed_time(ours, steady));
+        let agreed = agreed.filter(|&time| distance(time, ours) <= SKEW_BOUND).unwrap_or(ours);
+        self.0.correction.store(agreed.0.wrapping_sub(ours.0) as i64, Relaxed);
+        self.0.trusted_at.store(ours.0, Release);
+        Ok(agreed)
     }
 
-    fn refusal(&self, &Skewed { ours, theirs, .. }: &Skewed) -> Error {
+    fn refusal(&self, skewed: &Skewed) -> Error {
         Error::unavailable(format!(
-            "the clock of node {:?} is {} s {} most of its peers, past the skew bound of {} s, so \
-             it issues no versions; correct its clock, or write through another node",
-            self.0.node,
-            distance(ours, theirs).as_secs(),
-            if ours > theirs { "ahead of" } else { "behind" },
+            "{}, past the skew bound of {} s, so it issues no versions; correct its clock, or \
+             write through another node",
+            self.describe(skewed),
             SKEW_BOUND.as_secs()
         ))
+    }
+
+    fn describe(&self, &Skewed { ours, theirs, .. }: &Skewed) -> String {
+        format!(
+            "the clock of node {:?} is {:.1} s {} most of its peers",
+            self.0.node,
+            distance(ours, theirs).as_secs_f64(),
+            if ours > theirs { "ahead of" } else { "behind" },
+        )
     }
 }

@@ -72,3 +72,66 @@ fn one_wrong_peer_of_two_stops_nothing() {
     clock.witness(NodeId(2), UnixMillis::now());
     assert!(clock.stamp().is_ok() && clock.expiry_time().is_some());
 }
+
+/// Clocks that all hear each other at once, each off by its number of milliseconds.
+fn in_touch(errors_ms: &[i64]) -> Vec<Clock> {
+    let clocks: Vec<_> = errors_ms.iter().map(|_| clock()).collect();
+    clocks.iter().zip(errors_ms).for_each(|((_, time), &error)| time.set_shift_ms(error));
+    for (hearer, (clock, _)) in clocks.iter().enumerate() {
+        for (peer, (_, time)) in clocks.iter().enumerate().filter(|(peer, _)| *peer != hearer) {
+            clock.witness(NodeId(peer as u64), time.wall());
+        }
+    }
+    clocks.into_iter().map(|(clock, _)| clock).collect()
+}
+
+/// How far the clock's stamps are ahead of the machine's time, to a tenth of a second.
+fn error_of(clock: &Clock) -> i64 {
+    let error_ms = clock.stamp().unwrap().time.wall().0.wrapping_sub(UnixMillis::now().0) as i64;
+    (error_ms + 50).div_euclid(100) * 100
+}
+
+#[test]
+fn clocks_in_touch_agree_and_only_those_that_are_off_report_it() {
+    let cases: [(&[i64], i64, &[bool]); 5] = [
+        (&[0, 0, 5_000, 0], 0, &[false, false, true, false]),
+        (&[0, -5_000, 0], 0, &[false, true, false]),
+        (&[0, 300, 0], 300, &[false; 3]),
+        (&[0, 800, 0], 200, &[false, true, false]),
+        (&[0, 5_000], 0, &[true; 2]),
+    ];
+    for (errors_ms, agreed_ms, reported) in cases {
+        let clocks = in_touch(errors_ms);
+        assert!(clocks.iter().all(|clock| error_of(clock) == agreed_ms), "{errors_ms:?}");
+        assert_eq!(Vec::from_iter(clocks.iter().map(|it| it.skew().is_some())), reported);
+    }
+}
+
+#[test]
+fn a_node_outside_the_ring_goes_by_the_ring_even_if_that_is_one_node() {
+    for error_ms in [-5_000, 5_000] {
+        let (clock, time) = clock();
+        time.set_shift_ms(error_ms);
+        clock.set_voters(NodeId(0), |node| node == NodeId(1));
+        clock.witness(NodeId(1), UnixMillis::now());
+        assert_eq!(error_of(&clock), 0);
+    }
+}
+
+#[test]
+fn late_readings_count_only_once_they_have_lasted() {
+    let (mut peers, at) = (PeerClocks::default(), Duration::from_millis);
+    let mut hear = |wall_ms: u64, steady_ms| {
+        (1..=2).for_each(|peer| peers.record(NodeId(peer), UnixMillis(wall_ms), at(steady_ms)));
+        peers.agreed_time(UnixMillis(100_000 + steady_ms), at(steady_ms)).0 - steady_ms
+    };
+    assert_eq!(hear(100_000, 0), 100_000);
+    // This node stood still for ten seconds, and finds messages that have waited since.
+    assert_eq!(hear(101_000, 10_000), 100_000);
+    assert_eq!(hear(110_500, 10_500), 100_000);
+    assert_eq!(hear(113_000, 13_000), 100_000);
+    // The peers' clocks are set back by five seconds.
+    assert_eq!(hear(109_000, 14_000), 100_000);
+    assert_eq!(hear(112_000, 17_000), 95_000);
+    assert_eq!(hear(113_000, 18_000), 95_000);
+}

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clewdb_protocol::peer::{Class, ClusterId, Network, NodeId, Peer};
-use clewdb_protocol::version::{SKEW_BOUND, UnixMillis};
+use clewdb_protocol::version::UnixMillis;
 use clewdb_protocol::{Error, ErrorKind, Range, Result};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
@@ -16,6 +16,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::recovery::default_name;
 use super::wire::{Hello, Request, Welcome};
 use super::{Config, DEFAULT_REPLICAS, store};
+use crate::cluster::clock;
 use crate::cluster::consensus::Ledger;
 use crate::cluster::ring::{ClusterMap, check_level};
 use crate::storage::{Keyspace, Storage};
@@ -58,7 +59,16 @@ impl Bootstrap<'_> {
             None if has_seeds && self.has_records()? => return Err(not_empty("holds data")),
             None if has_seeds => {
                 let welcome = self.seek_admission(&name).await?;
-                (Arc::clone(&welcome.map.0), vec![welcome])
+                let map = Arc::clone(&welcome.map.0);
+                // One seed's word does not say which of the two clocks is wrong.
+                let mut welcomes = match self.agrees_with(welcome.wall) {
+                    true => Vec::new(),
+                    false => self.greet_peers(&name, &map).await?,
+                };
+                if welcomes.iter().all(|other| other.node != welcome.node) {
+                    welcomes.push(welcome);
+                }
+                (map, welcomes)
             }
             saved => (Arc::new(self.found(&name, saved)), Vec::new()),
         };
@@ -184,7 +194,7 @@ impl Bootstrap<'_> {
     }
 
     fn agrees_with(&self, wall: UnixMillis) -> bool {
-        Duration::from_millis(self.config.time.wall().0.abs_diff(wall.0)) <= SKEW_BOUND
+        clock::distance(self.config.time.wall(), wall) <= clock::TOLERANCE
     }
 
     async fn hello(

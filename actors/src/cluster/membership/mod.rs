@@ -79,6 +79,7 @@ impl Membership {
         let floor = store::load_clock(&storage)?.max(storage.latest_time());
         let writer = WriterId(rand::random());
         let clock = Clock::new(Arc::clone(&config.time), &start.name, writer, floor);
+        clock.set_voters(id, |node| start.map.is_voter(node));
         for welcome in start.welcomes.iter().filter(|welcome| start.map.is_voter(welcome.node)) {
             clock.witness(welcome.node, welcome.wall);
         }

@@ -78,7 +78,7 @@ impl Owner {
     }
 
     async fn upkeep(&mut self, now: Duration, context: &Context<OwnerMessage>) {
-        let skew = self.shared.clock.check().err();
+        let skew = self.shared.clock.skew();
         self.skewed.set(f64::from(u8::from(skew.is_some())));
         context
             .report_trouble(skew.or(self.saved.map.check_standing(self.shared.id).err()).as_ref());
@@ -155,7 +155,7 @@ impl Owner {
         }
         if map.epoch > shared.maps.peek().epoch {
             shared.maps.set(Arc::clone(map));
-            shared.clock.retain_witnesses(|node| map.is_voter(node));
+            shared.clock.set_voters(shared.id, |node| map.is_voter(node));
             match map.check_standing(shared.id) {
                 Ok(()) => tracing::debug!(epoch = map.epoch.0, "adopted a cluster map"),
                 Err(removal) => tracing::warn!("{removal}"),

@@ -94,3 +94,30 @@ async fn a_lone_node_that_restarts_with_its_clock_set_back_issues_higher_version
     cluster.node(0).put("k", "after").await.unwrap();
     assert!(cluster.node(0).record("k").unwrap().version > before);
 }
+
+#[tokio::test]
+async fn an_overwrite_beats_a_put_through_a_node_whose_clock_is_five_seconds_ahead() {
+    let cluster = TestCluster::start(4).await;
+    let unjoined = cluster.add().await;
+    for fast in [2, unjoined] {
+        cluster.time(fast).set_shift_ms(5_000);
+        let reported = || {
+            let troubles = cluster.node(fast).tree.status().into_iter().filter_map(|it| it.trouble);
+            troubles.into_iter().any(|trouble| trouble.contains("s ahead of most of its peers"))
+        };
+        eventually("the node reported its clock", reported).await;
+        let keys = || (0..100).map(|number| format!("{fast}/{number}"));
+        for key in keys() {
+            cluster.node(fast).put(&key, "first").await.unwrap();
+            assert_eq!(cluster.node(1).get(&key).await.unwrap().as_deref(), Some("first"));
+        }
+        // Writes in one millisecond may order either way, whatever the clocks.
+        let written = UnixMillis::now();
+        eventually("a moment passed", || UnixMillis::now().0 > written.0 + 2).await;
+        for key in keys().rev() {
+            cluster.node(0).put(&key, "second").await.unwrap();
+            assert_eq!(cluster.node(1).get(&key).await.unwrap().as_deref(), Some("second"));
+        }
+        cluster.time(fast).set_shift_ms(0);
+    }
+}
