@@ -50,7 +50,8 @@ impl Node {
         let storage = Storage::open(tree.root(), &store, settings.storage.clone()).await?;
         let identity = Identity::load(&storage).await?;
         let network = Arc::new(connect(identity.id));
-        let subsystems = Subsystems::start(&tree, storage.clone(), identity, network, None, &settings);
+        let subsystems =
+            Subsystems::start(&tree, storage.clone(), identity, network, None, &settings);
         let Subsystems { cluster, dispatcher, .. } = subsystems.await?;
         let database = Database::new(Arc::new(Embedded::new(dispatcher.clone())));
         Ok(Self { tree, storage, cluster, service: Arc::new(dispatcher), database })

@@ -63,10 +63,12 @@ impl Subsystems {
         settings: &Settings,
     ) -> Result<Self> {
         let (root, indexes) = (tree.root(), directory::indexes(&settings.data));
-        let search = Search::start(root, storage.clone(), &indexes, settings.search.clone()).await?;
+        let search =
+            Search::start(root, storage.clone(), &indexes, settings.search.clone()).await?;
         let config = settings.cluster.clone();
         let cluster =
-            Cluster::start(root, identity, storage.clone(), search.clone(), network, config).await?;
+            Cluster::start(root, identity, storage.clone(), search.clone(), network, config)
+                .await?;
         let documents = Documents::start(&cluster, search).await?;
         let leases = Leases::new(settings.snapshot_idle);
         let dispatcher =
@@ -87,7 +89,9 @@ impl Running {
         // Bound now, so that a bad setting stops the node before it has joined or founded anything.
         #[cfg(feature = "http")]
         let http = match settings.listen.as_deref().zip(self.addr()) {
-            Some((listen, quic)) => crate::http::Server::bind(settings.http.clone(), listen, quic).await?,
+            Some((listen, quic)) => {
+                crate::http::Server::bind(settings.http.clone(), listen, quic).await?
+            }
             None => None,
         };
         let network = self.edge.as_ref().map_or_else(|| Arc::new(NoNetwork) as _, Edge::network);

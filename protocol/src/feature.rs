@@ -54,6 +54,8 @@ impl fmt::Display for FeatureLevel {
 pub enum Feature {
     /// A node says which level it supports when it asks to be admitted, and older nodes are refused.
     LevelChecks,
+    /// A node exchanges data and votes only with peers that have acknowledged its start.
+    StartChecks,
 }
 
 impl Feature {
@@ -66,6 +68,7 @@ impl Feature {
     const fn entry(self) -> (FeatureLevel, &'static str) {
         match self {
             Self::LevelChecks => (FeatureLevel::V2, "refusing older releases"),
+            Self::StartChecks => (FeatureLevel::V2, "refusing copies of a directory"),
         }
     }
 }

@@ -94,9 +94,9 @@ impl Cluster {
     ) -> Result<Self> {
         config.validate()?;
         let branch = root.branch("cluster", Strategy::OneForOne, RestartPolicy::default()).await?;
-        let (store, links) = (|| storage.clone(), || Arc::clone(&network));
+        let (store, links) = (|| storage.clone(), Arc::clone(&network));
         let membership =
-            Membership::start(&branch, identity, store(), links(), config.membership).await?;
+            Membership::start(&branch, identity, store(), links, config.membership).await?;
         config.quorum.validate(membership.map().replicas)?;
 
         let replica = Replica::new(store(), search.clone(), membership.clone());
@@ -106,14 +106,13 @@ impl Cluster {
             config.quorum,
             membership.clone(),
             replica.clone(),
-            links(),
             Box::new(move |node, keyspace, records| sink.leave(node, keyspace, records)),
         );
         let coordinator =
             Coordinator::new(store(), membership.clone(), replica.clone(), quorum.clone());
         // Repair comes first, because it restores the floors that hints are held against. The
         // `coordinator` actor comes last, so that it stops first and can still leave hints.
-        let client = Client { membership: membership.clone(), network: links() };
+        let client = Client { membership: membership.clone() };
         let eraser = Eraser { storage: store(), search };
         let repair = start_transfers(&branch, &replica, client, eraser, config.repair).await?;
         let replayer = Replayer { storage, membership: membership.clone(), quorum: quorum.clone() };

@@ -10,6 +10,7 @@ use clewdb_actors::cluster::ring::ClusterMap;
 use clewdb_actors::search::record;
 use clewdb_actors::storage::{Keyspace, Record};
 use clewdb_protocol::admin::{ActorState, Liveness};
+use clewdb_protocol::feature::FeatureLevel;
 use clewdb_protocol::peer::ProtocolVersion;
 use clewdb_protocol::{Database, Error, Hit, Query, Range, Result};
 
@@ -20,7 +21,9 @@ use crate::workload::{Access, User};
 use crate::world::{Failed, World};
 
 pub fn audit(world: &mut World) -> Result<(), Failed> {
-    world.run_until(|world| world.workload.is_idle().then_some(()).ok_or("a request hangs".into()))?;
+    world.run_until(|world| {
+        world.workload.is_idle().then_some(()).ok_or("a request hangs".into())
+    })?;
     // No client reads before the replicas agree, so read repair cannot do repair's work.
     world.run_until(|world| is_at_rest(world).and_then(|()| replicas_agree(world)))?;
     trace::event("the replicas agree");
@@ -72,6 +75,13 @@ fn is_at_rest(world: &World) -> Result<(), String> {
     if map.is_changing() {
         return Err("the ring is still changing".into());
     }
+    if map.feature_level < FeatureLevel::NEWEST {
+        return Err("the feature level has not risen".into());
+    }
+    if world.machines.iter().any(|machine| machine.copy_of.is_some() && machine.start_at.is_some())
+    {
+        return Err("an outdated copy has not been refused".into());
+    }
     for (&id, member) in &map.members {
         let Some((_, node)) = members.iter().find(|(_, it)| it.cluster.membership().id() == id)
         else {
@@ -104,7 +114,8 @@ fn replicas_agree(world: &World) -> Result<(), String> {
     let (map, members) = (world.map().ok_or("there is no map")?, members(world));
     for keyspace in [Keyspace::Keys, Keyspace::Documents] {
         let mut holdings = BTreeMap::new();
-        for (_, node) in members.iter().filter(|(_, it)| map.is_voter(it.cluster.membership().id())) {
+        for (_, node) in members.iter().filter(|(_, it)| map.is_voter(it.cluster.membership().id()))
+        {
             match live_records(node, keyspace) {
                 Ok(records) => _ = holdings.insert(node.cluster.membership().id(), records),
                 Err(error) => return Err(format!("a replica cannot be read: {error}")),
@@ -140,7 +151,8 @@ fn live_records(node: &Node, keyspace: Keyspace) -> Result<BTreeMap<Bytes, Recor
         if entry.record.header().is_live(now) {
             let (version, expires_at) = (entry.record.version, entry.record.expires_at);
             let value = entry.record.value.map(Bytes::copy_from_slice);
-            records.insert(Bytes::copy_from_slice(entry.key), Record { version, expires_at, value });
+            records
+                .insert(Bytes::copy_from_slice(entry.key), Record { version, expires_at, value });
         }
     }
     Ok(records)

@@ -29,7 +29,8 @@ pub fn fresh_seed() -> u64 {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn getrandom(buffer: *mut c_void, length: usize, _flags: c_uint) -> isize {
     for offset in 0..length {
-        let byte = xxh3_64_with_seed(&DRAWN.fetch_add(1, Relaxed).to_le_bytes(), SEED.load(Relaxed));
+        let byte =
+            xxh3_64_with_seed(&DRAWN.fetch_add(1, Relaxed).to_le_bytes(), SEED.load(Relaxed));
         // SAFETY: the caller has promised `length` bytes.
         unsafe { buffer.cast::<u8>().add(offset).write(byte as u8) };
     }

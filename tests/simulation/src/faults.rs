@@ -7,9 +7,11 @@ use std::time::Duration;
 use clewdb_actors::storage::Keyspace;
 use clewdb_actors::supervision;
 use clewdb_actors::testing::SimulatedDisk;
+use clewdb_protocol::feature::FeatureLevel;
 use rand::seq::IndexedRandom;
 use rand::{random_bool, random_range};
 
+use crate::machine::Machine;
 use crate::network::end_of;
 use crate::plan::{pick, up_to};
 use crate::process::{self, Host};
@@ -40,13 +42,20 @@ pub enum Fault {
     Damage,
     /// A machine is gone for good, and its node is removed by force.
     LostMachine,
+    /// An older copy of a node's directory is started on another machine, beside the node.
+    Twin,
+    /// A node's directory is replaced by an older copy of it.
+    OlderCopy,
+    /// A node at feature level 1 is shut down, and comes back as this release.
+    Upgrade,
 }
 
 /// Ends a fault.
 type Remedy = Box<dyn FnOnce(&mut World)>;
 
 impl Fault {
-    pub const ALL: [Self; 17] = [
+    /// All that a plan chooses among.
+    pub const ALL: [Self; 19] = [
         Self::Loss,
         Self::Delay,
         Self::Duplication,
@@ -64,12 +73,14 @@ impl Fault {
         Self::ClockJump,
         Self::Damage,
         Self::LostMachine,
+        Self::Twin,
+        Self::OlderCopy,
     ];
     pub const LONGEST_DELAY: Duration = Duration::from_millis(400);
 
-    /// Whether it takes from a node what that has acknowledged.
+    /// Whether it leaves a node running, or gone, without what that node has acknowledged.
     pub fn destroys(self) -> bool {
-        matches!(self, Self::Damage | Self::LostMachine)
+        matches!(self, Self::Damage | Self::LostMachine | Self::Twin | Self::OlderCopy)
     }
 }
 
@@ -99,6 +110,7 @@ pub fn inject(world: &mut World) -> Result<(), Failed> {
         }
     }
     remedies.into_iter().for_each(|(_, remedy)| remedy(world));
+    world.machines.iter_mut().for_each(|machine| machine.upgrade(Duration::ZERO));
     Ok(())
 }
 
@@ -145,9 +157,17 @@ fn begin(
             Box::new(move |world| _ = world.wires.state().paused.remove(&host))
         }
         Fault::Shutdown => {
-            machine.start_at = machine.start_at.map(|_| process::now() + span);
-            machine.spawn(|node| async move { _ = node.tree.shutdown().await });
+            machine.shut_down(span);
             nothing
+        }
+        Fault::Upgrade if machine.supports == FeatureLevel::NEWEST => return Ok(None),
+        Fault::Upgrade => {
+            machine.upgrade(span / 4);
+            nothing
+        }
+        Fault::Twin | Fault::OlderCopy => {
+            let Some(copy) = take_older_copy(world, target)? else { return Ok(None) };
+            Box::new(move |world| start_copy(world, target, copy, fault == Fault::Twin))
         }
         Fault::Kill => halt(world, target, SimulatedDisk::process_killed, span),
         Fault::PowerCut => halt(world, target, SimulatedDisk::power_cut, span),
@@ -162,7 +182,9 @@ fn begin(
         Fault::KilledActor => {
             let how = pick(&[supervision::Fault::Kill, supervision::Fault::Panic]);
             machine.spawn(|node| async move {
-                let Some(actor) = node.tree.status().choose(&mut rand::rng()).cloned() else { return };
+                let Some(actor) = node.tree.status().choose(&mut rand::rng()).cloned() else {
+                    return;
+                };
                 trace::event(format_args!("{how:?} {}", actor.path));
                 _ = node.tree.inject(&actor.path, how);
             });
@@ -202,11 +224,40 @@ fn halt(
     Box::new(|_| {})
 }
 
+/// Copies a machine's disk while its node is down, and waits until all others have seen it restart.
+fn take_older_copy(world: &mut World, target: usize) -> Result<Option<SimulatedDisk>, Failed> {
+    _ = halt(world, target, SimulatedDisk::process_killed, Duration::ZERO);
+    let copy = world.machines[target].disk.copy();
+    let end = process::now() + Duration::from_secs(2);
+    while process::now() < end {
+        world.run_for(world.plan.latency)?;
+        let Some(node) = world.machines[target].node() else { continue };
+        let membership = node.cluster.membership();
+        let has_seen = |id| membership.map().members.contains_key(&id) && membership.has_met(id);
+        if world.machines.iter().all(|machine| machine.id.is_some_and(has_seen)) {
+            return Ok(Some(copy));
+        }
+    }
+    Ok(None)
+}
+
+fn start_copy(world: &mut World, original: usize, copy: SimulatedDisk, beside_it: bool) {
+    let index = if beside_it { world.machines.len() } else { original };
+    match beside_it {
+        true => world.machines.push(Machine::new(index, FeatureLevel::NEWEST)),
+        false => _ = halt(world, original, SimulatedDisk::process_killed, Duration::ZERO),
+    }
+    let machine = &mut world.machines[index];
+    (machine.disk, machine.copy_of, machine.start_at) =
+        (copy, Some(original), Some(process::now()));
+}
+
 /// Cuts `host` and some others off from the rest, in both directions or in one.
 fn partition(world: &World, host: Host) {
-    let hosts = world.machines.iter().map(machine::Machine::host);
+    let hosts = world.machines.iter().map(Machine::host);
     let hosts = hosts.chain(random_bool(0.3).then_some(Host::Clients));
-    let (inside, outside): (Vec<_>, Vec<_>) = hosts.partition(|&it| it == host || random_bool(0.25));
+    let (inside, outside): (Vec<_>, Vec<_>) =
+        hosts.partition(|&it| it == host || random_bool(0.25));
     let (outward, inward) = pick(&[(true, true), (true, true), (true, false), (false, true)]);
     trace::event(format_args!("cutting {inside:?} from {outside:?}: out {outward}, in {inward}"));
     let links = &mut world.wires.state().links;

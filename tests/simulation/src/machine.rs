@@ -8,14 +8,16 @@ use clewdb::simulated::{Node, Settings};
 use clewdb_actors::cluster::clock::TimeSource;
 use clewdb_actors::storage;
 use clewdb_actors::testing::SimulatedDisk;
-use clewdb_protocol::peer::{NodeId, ProtocolVersion};
+use clewdb_protocol::feature::FeatureLevel;
+use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::version::UnixMillis;
 use clewdb_protocol::{Error, Result};
+use tokio::sync::SetOnce;
 
 use crate::network::{Boot, PeerNetwork, Port, Wires, address_of};
 use crate::plan::Plan;
 use crate::process::{self, Host, Process};
-use crate::trace;
+use crate::trace::{self, ensure};
 use crate::workload::{Access, User, Workload};
 
 pub const DATA: &str = "/data";
@@ -49,6 +51,10 @@ pub struct Machine {
     pub last_failure: Option<Error>,
     /// The id of its node, once that has been a member.
     pub id: Option<NodeId>,
+    /// The highest feature level of the release that its next process runs.
+    pub supports: FeatureLevel,
+    /// The machine of whose disk this one's is an outdated copy.
+    pub copy_of: Option<usize>,
     boots: u32,
     running: Option<Running>,
 }
@@ -61,14 +67,15 @@ struct Running {
 
 #[derive(Default)]
 struct Fate {
-    started: OnceLock<Arc<Node>>,
+    started: SetOnce<Arc<Node>>,
     ended: OnceLock<Result<()>>,
 }
 
 impl Machine {
-    pub fn new(index: usize) -> Self {
-        let (disk, clock) = (SimulatedDisk::new(rand::random()), Arc::default());
-        Self { index, disk, clock, start_at: None, last_failure: None, id: None, boots: 0, running: None }
+    pub fn new(index: usize, supports: FeatureLevel) -> Self {
+        let disk = SimulatedDisk::new(rand::random());
+        let (clock, start_at, last_failure, id, copy_of, boots, running) = Default::default();
+        Self { index, disk, clock, start_at, last_failure, id, supports, copy_of, boots, running }
     }
 
     pub fn host(&self) -> Host {
@@ -100,13 +107,16 @@ impl Machine {
         let (process, settings) = (Process::start(self.host()), self.settings(&workload.plan));
         wires.attach(boot);
         let (wires, workload, report) = (wires.clone(), Arc::clone(workload), Arc::clone(&fate));
-        let version = ProtocolVersion::NEWEST;
+        let version = self.supports.protocol_version();
         let serve = async move {
             trace::event("starting");
             let connect = |node| PeerNetwork { wires: wires.clone(), boot, node, version };
             let node = Arc::new(Node::start(settings, connect).await?);
             let (peers, service) = (Arc::new(node.cluster.clone()), Arc::clone(&node.service));
-            wires.serve(boot, Port { node: node.cluster.membership().id(), version, peers, service });
+            wires.serve(
+                boot,
+                Port { node: node.cluster.membership().id(), version, peers, service },
+            );
             tokio::spawn(User::new(&workload, node.database.clone(), Access::Embedded).work());
             trace::event("started");
             _ = report.started.set(Arc::clone(&node));
@@ -122,8 +132,26 @@ impl Machine {
         let Running { boot, fate, process } = self.running.as_mut()?;
         wires.collect(*boot).for_each(|message| process.spawn(message));
         process.step(end);
-        self.id = self.id.or_else(|| fate.started.get().map(|it| it.cluster.membership().id()));
+        if let Some(membership) = fate.started.get().map(|node| node.cluster.membership()) {
+            self.id = Some(membership.id());
+            ensure!(membership.unreadable_messages() == 0, "{} was sent too new a message", boot.0);
+        }
         fate.ended.get().cloned()
+    }
+
+    /// Shuts its node down cleanly, and keeps it down for `span`.
+    pub fn shut_down(&mut self, span: Duration) {
+        self.start_at = self.start_at.map(|_| process::now() + span);
+        let Some(Running { fate, process, .. }) = &self.running else { return };
+        let fate = Arc::clone(fate);
+        process.spawn(async move { _ = fate.started.wait().await.tree.shutdown().await });
+    }
+
+    /// Replaces an older release with this one.
+    pub fn upgrade(&mut self, downtime: Duration) {
+        if std::mem::replace(&mut self.supports, FeatureLevel::NEWEST) < FeatureLevel::NEWEST {
+            self.shut_down(downtime);
+        }
     }
 
     /// Ends its process at once. `aftermath` gives the disk as the next process finds it.
@@ -154,7 +182,9 @@ impl Machine {
         let cluster = &mut settings.cluster;
         let others = (0..plan.nodes + plan.spares).filter(|&other| other != self.index);
         cluster.membership.seeds = others.filter(|_| self.index > 0).map(address_of).collect();
-        cluster.membership.name = Some(self.host().to_string());
+        cluster.membership.name =
+            Some(Host::Machine(self.copy_of.unwrap_or(self.index)).to_string());
+        cluster.membership.max_feature_level = self.supports;
         cluster.membership.advertise = Some(address_of(self.index));
         cluster.membership.replicas = Some(plan.replicas);
         cluster.membership.time = self.clock.clone();

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use clewdb_protocol::admin::{AdminRequest, ClusterStatus, RingState};
 use clewdb_protocol::Database;
+use clewdb_protocol::admin::{AdminRequest, ClusterStatus, RingState};
 use rand::seq::IndexedRandom;
 
 use crate::plan::up_to;

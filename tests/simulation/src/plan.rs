@@ -18,6 +18,8 @@ pub struct Plan {
     pub spares: usize,
     pub replicas: usize,
     pub ring_changes: bool,
+    /// Whether the nodes begin at feature level 1, and are upgraded one at a time.
+    pub upgrades: bool,
     pub faults: Vec<Fault>,
     /// How long the faults go on.
     pub length: Duration,
@@ -47,6 +49,7 @@ impl Plan {
             spares,
             replicas: pick(&[1, 2, 3, 3, 3, 3, 3, 3]),
             ring_changes,
+            upgrades: random_bool(0.2),
             faults: Fault::ALL.into_iter().filter(|_| random_bool(0.45)).collect(),
             length: Duration::from_secs(random_range(10..=20)),
             calm: Duration::from_millis(pick(&[300, 1_000, 2_500])),
@@ -63,6 +66,12 @@ impl Plan {
         let redundant = plan.nodes >= 3 && plan.replicas >= 3;
         let destructive: Vec<_> = plan.faults.extract_if(.., |fault| fault.destroys()).collect();
         plan.faults.extend(destructive.choose(&mut rand::rng()).filter(|_| redundant));
+        // Only peers that have seen a node's later start, and kept that on disk, can refuse a copy.
+        let forgetful = plan.has(Fault::FullDisk) || plan.has(Fault::DyingDisk);
+        if plan.upgrades || plan.ring_changes || forgetful {
+            plan.faults.retain(|fault| !matches!(fault, Fault::Twin | Fault::OlderCopy));
+        }
+        plan.faults.extend(plan.upgrades.then_some(Fault::Upgrade));
         plan
     }
 

@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use clewdb_actors::cluster::ring::{ClusterMap, Epoch};
 use clewdb_actors::testing::SimulatedDisk;
+use clewdb_protocol::feature::FeatureLevel;
 use clewdb_protocol::peer::ProtocolVersion;
 use clewdb_protocol::{Client, Database, Result};
 
+use crate::branches;
 use crate::machine::Machine;
 use crate::network::{Boot, ClientNetwork, Wires, address_of};
 use crate::plan::Plan;
@@ -43,8 +45,9 @@ impl World {
     pub fn new(plan: Plan) -> Self {
         let (wires, plan) = (Wires::new(plan.latency), Arc::new(plan));
         wires.attach(Boot::CLIENTS);
+        let supports = if plan.upgrades { FeatureLevel::V1 } else { FeatureLevel::NEWEST };
         Self {
-            machines: (0..plan.nodes + plan.spares).map(Machine::new).collect(),
+            machines: (0..plan.nodes + plan.spares).map(|it| Machine::new(it, supports)).collect(),
             workload: Workload::new(Arc::clone(&plan)),
             clients: Process::start(Host::Clients),
             maps: BTreeMap::new(),
@@ -137,6 +140,16 @@ impl World {
                 let restart = machine.start_at.filter(|_| !(removed && outcome.is_err()));
                 machine.start_at = restart.map(|at| at.max(now + RESTART_DELAY));
                 machine.last_failure = outcome.err();
+                let refusal =
+                    machine.last_failure.as_ref().filter(|it| it.message().contains(" copy of "));
+                if let Some(refusal) = refusal {
+                    ensure!(machine.copy_of.is_some(), "a node's own disk was refused: {refusal}");
+                    branches::reach("copies refused");
+                    machine.start_at = None;
+                    if machine.copy_of == Some(machine.index) {
+                        _ = self.workload.lost.set(machine.host().to_string());
+                    }
+                }
             }
         }
         self.wires.collect(Boot::CLIENTS).for_each(|message| self.clients.spawn(message));
@@ -155,7 +168,8 @@ impl World {
             if former.as_ref().is_some_and(|former| Arc::ptr_eq(former, &map)) {
                 continue;
             }
-            let went_back = former.is_some_and(|former| former.epoch > map.epoch);
+            let went_back =
+                former.is_some_and(|it| it.epoch > map.epoch && machine.copy_of.is_none());
             ensure!(!went_back, "{} went back to epoch {}", machine.host(), map.epoch);
             let known = self.maps.entry(map.epoch).or_insert_with(|| {
                 let members = map.members.values().map(|it| format!("{} {}", it.name, it.state));

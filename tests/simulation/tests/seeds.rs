@@ -7,7 +7,8 @@ fn verdicts(arguments: &[&str]) -> Vec<String> {
     let output = Command::new(env!("CARGO_BIN_EXE_simulation")).args(arguments).output();
     let output = output.expect("the simulation starts");
     let printed = String::from_utf8_lossy(&output.stdout);
-    let verdicts = Vec::from_iter(printed.lines().filter(|it| it.starts_with("seed ")).map(String::from));
+    let verdicts =
+        Vec::from_iter(printed.lines().filter(|it| it.starts_with("seed ")).map(String::from));
     assert!(output.status.success(), "{verdicts:#?}\n{}", output.stderr.escape_ascii());
     verdicts
 }

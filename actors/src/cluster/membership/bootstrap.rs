@@ -37,7 +37,8 @@ pub(super) struct Bootstrap<'a> {
     pub(super) config: &'a Config,
 }
 
-pub(super) struct Start {
+/// What a node knows of its cluster as it starts.
+pub(super) struct Footing {
     pub(super) name: String,
     /// Already on disk.
     pub(super) map: Arc<ClusterMap>,
@@ -45,7 +46,7 @@ pub(super) struct Start {
 }
 
 impl Bootstrap<'_> {
-    pub(super) async fn run(&self) -> Result<Start> {
+    pub(super) async fn run(&self) -> Result<Footing> {
         store::check_level(self.storage, self.config.max_feature_level)?;
         let saved = store::load_ledger(self.storage)?;
         let former = saved.as_ref().and_then(|(node, ledger)| ledger.map.members.get(node));
@@ -74,7 +75,7 @@ impl Bootstrap<'_> {
         };
         map.check_standing(self.id)?;
         store::save_ledger(self.storage, self.id, &Ledger::new(Arc::clone(&map))).await?;
-        Ok(Start { name, map, welcomes })
+        Ok(Footing { name, map, welcomes })
     }
 
     fn found(&self, name: &str, restored: Option<(NodeId, Ledger)>) -> ClusterMap {
@@ -132,9 +133,10 @@ impl Bootstrap<'_> {
         )))
     }
 
-    async fn resume(&self, name: String, ledger: Ledger) -> Result<Start> {
+    async fn resume(&self, name: String, ledger: Ledger) -> Result<Footing> {
         let mut map = ledger.map.0;
         self.check_member(&name, &map)?;
+        self.check_no_twin_runs(&name, &map).await?;
         let welcomes = self.greet_peers(&name, &map).await?;
         let latest = welcomes.iter().map(|welcome| &welcome.map.0).max_by_key(|map| map.epoch);
         if let Some(latest) = latest.filter(|latest| latest.epoch > map.epoch) {
@@ -142,7 +144,7 @@ impl Bootstrap<'_> {
             store::save_ledger(self.storage, self.id, &Ledger::new(Arc::clone(&map))).await?;
             self.check_member(&name, &map)?;
         }
-        Ok(Start { name, map, welcomes })
+        Ok(Footing { name, map, welcomes })
     }
 
     fn check_member(&self, name: &str, map: &ClusterMap) -> Result<()> {
@@ -157,6 +159,21 @@ impl Bootstrap<'_> {
         }
         map.check_replicas(self.config.replicas)?;
         map.check_name_is_free(self.id, name)
+    }
+
+    /// To its peers, a copy that was taken from a running node looks like a restart of that node. So
+    /// a node that has moved asks at its former address, before it disturbs any peer.
+    async fn check_no_twin_runs(&self, name: &str, map: &ClusterMap) -> Result<()> {
+        let has_moved = |former: &Peer| !former.addr.is_empty() && *former.addr != *self.addr();
+        // A copy of a cluster's only member is a cluster of its own.
+        let Some(former) = map.peer(self.id).filter(|it| has_moved(it) && map.members.len() > 1)
+        else {
+            return Ok(());
+        };
+        match self.hello(&former, Some(map.cluster), name, Instant::now() + RESUME_WAIT).await {
+            Err(twin) if twin.kind() == ErrorKind::Conflict => Err(Error::invalid(twin.message())),
+            _ => Ok(()),
+        }
     }
 
     /// Asks for the latest map and the time, before this node acts on either.

@@ -4,27 +4,33 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use clewdb_protocol::feature::FeatureLevel;
-use clewdb_protocol::peer::NodeId;
-use clewdb_protocol::{Error, Result, codec};
+use clewdb_protocol::peer::{Class, NodeId};
+use clewdb_protocol::{Error, ErrorKind, Result, codec};
 use tokio::time::Instant;
 
 use super::Membership;
 use super::owner::OwnerMessage;
 use super::prober::ProberMessage;
 use super::wire::{Body, Hello, Json, Note, Request, Welcome};
+use crate::cluster::consensus::Message;
 use crate::cluster::ring::{CheckedMap, MapChange, check_level};
 
 impl Membership {
     /// Answers a peer's message to the membership service, less its service byte.
     pub async fn handle(&self, from: NodeId, message: Bytes, deadline: Instant) -> Result<Bytes> {
         let shared = &*self.shared;
-        if from == shared.id {
-            return Err(Error::unavailable("that is this node's own address"));
-        }
         match self.decode(&message)? {
+            // Only a node that is starting says hello, and this one is past that.
+            Request::Hello(_) if from == shared.id => Err(twin_of(&shared.name, &shared.addr)),
+            _ if from == shared.id => Err(Error::unavailable("that is this node's own address")),
             Request::Hello(hello) => self.welcome(from, hello, FeatureLevel::V1, deadline).await,
             Request::Admit(hello, supports) => self.welcome(from, hello, supports, deadline).await,
-            Request::Note(note) => self.take_note(from, note, message.len()).map(|()| Bytes::new()),
+            Request::Note(note) => {
+                if let Body::Map(Message::Vote(..)) = note.body {
+                    self.meet(from, Class::Gossip, deadline).await?;
+                }
+                self.take_note(from, note, message.len()).map(|()| Bytes::new())
+            }
             Request::Introduce(Json(introduction)) => {
                 codec::encode(&Json(shared.acknowledge(from, introduction).await?))
             }
@@ -94,4 +100,12 @@ impl Membership {
         }
         Ok(())
     }
+}
+
+fn twin_of(name: &str, addr: &str) -> Error {
+    let refusal = format!(
+        "this directory is a copy of node {name:?}, which is running at {addr}; to add a node, \
+         start one with an empty directory"
+    );
+    Error::new(ErrorKind::Conflict, refusal)
 }

@@ -9,6 +9,7 @@ mod config;
 mod identity;
 mod inbound;
 mod introduction;
+mod lineage;
 mod owner;
 mod peers;
 mod prober;
@@ -40,6 +41,7 @@ use crate::supervision::{CallError, Capacity, Context, Handle, Supervisor};
 use bootstrap::Bootstrap;
 pub use config::{Config, DEFAULT_REPLICAS};
 pub use identity::Identity;
+use lineage::Starts;
 use owner::{Owner, OwnerMessage};
 use prober::{Prober, ProberMessage};
 pub use recovery::{Recovery, recover};
@@ -74,6 +76,7 @@ impl Membership {
         config: Config,
     ) -> Result<Self> {
         config.validate()?;
+        let starts = Starts::load(id, storage.clone())?;
         let bootstrap = Bootstrap { id, storage: &storage, network: &*network, config: &config };
         let start = bootstrap.run().await?;
         let floor = store::load_clock(&storage)?.max(storage.latest_time());
@@ -87,7 +90,11 @@ impl Membership {
             // A peer whose clock is wrong is simply not followed.
             _ = clock.observe_time(welcome.latest);
         }
-        let shared = Arc::new(Shared::new(id, start, clock, storage, network, config)?);
+        let is_in_touch = !start.welcomes.is_empty();
+        let shared = Arc::new(Shared::new(id, start, starts, clock, storage, network, config)?);
+        if is_in_touch {
+            shared.introduce_to_first().await?;
+        }
         let capacity = Capacity { messages: 1024, bytes: 32 << 20 };
         let membership =
             Self { shared, owner: Handle::new(capacity), prober: Handle::new(capacity) };

@@ -11,6 +11,7 @@ use clewdb_protocol::feature::{FIRST_RELEASE, FeatureLevel, RELEASE};
 use clewdb_protocol::peer::NodeId;
 use serde::{Deserialize, Serialize};
 
+use super::lineage::{Lineage, Start};
 use super::published::Published;
 use super::store;
 use crate::cluster::ring::{ClusterMap, Epoch};
@@ -36,6 +37,8 @@ pub(super) struct PeerRecord {
     /// An epoch at which it was a member. A map from before that does not show that it has left.
     member_at: Epoch,
     pub(super) build: Build,
+    /// The latest start that it has shown.
+    start: Option<Start>,
 }
 
 type Records = BTreeMap<NodeId, PeerRecord>;
@@ -64,11 +67,27 @@ impl PeerRecords {
         let is_news = self.read(node, |record| record.build == *build) != Some(true);
         if is_news {
             self.latest.edit(|records| {
-                let first = PeerRecord { member_at, build: build.clone() };
+                let first = PeerRecord { member_at, build: build.clone(), start: None };
                 records.entry(node).or_insert(first).build = build.clone();
             });
         }
         is_news
+    }
+
+    /// Notes the latest start in the `lineage` of a known `node`, unless that lacks the start noted
+    /// before. Returns the one that is now noted.
+    pub(super) fn note_start(&self, node: NodeId, lineage: &Lineage) -> Option<Start> {
+        let noted = || self.read(node, |record| record.start).flatten();
+        if noted() != lineage.latest() {
+            self.latest.edit(|records| {
+                if let Some(record) = records.get_mut(&node)
+                    && record.start.is_none_or(|start| lineage.includes(start))
+                {
+                    record.start = lineage.latest();
+                }
+            });
+        }
+        noted()
     }
 
     /// Forgets the nodes that `map` shows to have left.

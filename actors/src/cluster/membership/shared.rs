@@ -13,7 +13,8 @@ use parking_lot::Mutex;
 use tokio::sync::{SetOnce, watch};
 
 use super::Config;
-use super::bootstrap::Start;
+use super::bootstrap::Footing;
+use super::lineage::Starts;
 use super::peers::{Build, PeerRecords};
 use super::published::Published;
 use super::wire::{Body, Note, Request};
@@ -42,6 +43,7 @@ pub(super) struct Shared {
     pub(super) ring_change: Mutex<Option<RingChange>>,
     /// This node's own latest report on a ring change.
     pub(super) report: watch::Sender<Option<Report>>,
+    pub(super) starts: Starts,
     pub(super) peers: PeerRecords,
     /// The peers that have acknowledged this node since it started.
     pub(super) introduced: Published<BTreeSet<NodeId>>,
@@ -56,7 +58,8 @@ pub(super) struct Shared {
 impl Shared {
     pub(super) fn new(
         id: NodeId,
-        Start { name, map, .. }: Start,
+        Footing { name, map, .. }: Footing,
+        starts: Starts,
         clock: Clock,
         storage: Storage,
         network: Arc<dyn Network>,
@@ -76,6 +79,7 @@ impl Shared {
             unreadable: AtomicU64::new(0),
             id,
             name,
+            starts,
             config,
             clock,
             storage,

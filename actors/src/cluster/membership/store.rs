@@ -22,6 +22,7 @@ use crate::storage::{Condition, Keyspace, Storage, StoreId, Write};
 const FORMAT: u8 = 1;
 const IDENTITY: &str = "ring/identity";
 const LEDGER: &str = "ring/ledger";
+const STARTS: &str = "ring/starts";
 const CLOCK: &str = "clock/latest";
 /// Followed by the peer's id, in 16 hexadecimal digits.
 const PEER: &str = "ring/peer/";
@@ -79,6 +80,14 @@ pub(super) fn load_clock(storage: &Storage) -> Result<HybridTime> {
 pub(super) async fn save_clock(storage: &Storage, latest: HybridTime) -> Result<()> {
     let write = record(CLOCK, FORMAT, &[&latest.0.to_le_bytes()]);
     save(storage, vec![write], Durability::Buffered).await
+}
+
+pub(super) fn load_starts<T: DeserializeOwned>(storage: &Storage) -> Result<Option<T>> {
+    load(storage, STARTS, FORMAT, from_json)
+}
+
+pub(super) async fn save_starts(storage: &Storage, starts: &impl Serialize) -> Result<()> {
+    save(storage, vec![record(STARTS, FORMAT, &[&json(starts)?])], Durability::Synced).await
 }
 
 pub(super) fn load_peers<T: DeserializeOwned>(storage: &Storage) -> Result<BTreeMap<NodeId, T>> {

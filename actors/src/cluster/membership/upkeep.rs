@@ -12,7 +12,7 @@ use futures_util::{StreamExt, stream};
 use rand::seq::IndexedRandom;
 use tokio::time::{Instant, timeout};
 
-use super::introduction::SAVE_WAIT;
+use super::lineage::SAVE_WAIT;
 use super::{Membership, Shared};
 use crate::cluster::ring::ClusterMap;
 use crate::supervision::Supervisor;

@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
+use super::lineage::{Lineage, Start};
 use super::peers::Build;
 use crate::cluster::consensus::Message;
 use crate::cluster::ring::{CheckedMap, Epoch};
@@ -66,6 +67,7 @@ pub(super) struct Introduction {
     pub(super) cluster: ClusterId,
     pub(super) epoch: Epoch,
     pub(super) build: Build,
+    pub(super) lineage: Lineage,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -73,6 +75,8 @@ pub(super) struct Acknowledgement {
     pub(super) build: Build,
     /// The cluster's, so that a node which is too old to read the map learns why.
     pub(super) feature_level: FeatureLevel,
+    /// The latest start of the asking node that the sender has seen.
+    pub(super) seen: Option<Start>,
 }
 
 /// What a starting node says to a seed or a peer.

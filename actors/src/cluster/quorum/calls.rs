@@ -112,7 +112,7 @@ impl Quorum {
     ) -> Call<R> {
         let peer = self.0.membership.peer(node).ok_or_else(|| Error::unavailable("it has left"));
         Call::Remote(match (peer, message) {
-            (Ok(peer), Ok(message)) => self.0.network.call(&peer, class, message, deadline),
+            (Ok(peer), Ok(message)) => self.0.membership.call(peer, class, message, deadline),
             (Err(error), _) | (_, Err(error)) => std::future::ready(Err(error)).boxed(),
         })
     }

@@ -29,7 +29,7 @@ use arc_swap::ArcSwap;
 use bytes::Bytes;
 use clewdb_protocol::admin::Liveness;
 use clewdb_protocol::partition::PartitionSet;
-use clewdb_protocol::peer::{Network, NodeId};
+use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::request::{MAX_TIMEOUT, Options};
 use metrics::{Counter, counter};
 use tokio::time::Instant;
@@ -64,7 +64,6 @@ struct Inner {
     config: Config,
     membership: Membership,
     replica: Replica,
-    network: Arc<dyn Network>,
     leave_hints: Box<HintSink>,
     background: Handle<background::Message>,
     latencies: Latencies,
@@ -78,7 +77,6 @@ impl Quorum {
         config: Config,
         membership: Membership,
         replica: Replica,
-        network: Arc<dyn Network>,
         leave_hints: Box<HintSink>,
     ) -> Self {
         Self(Arc::new(Inner {
@@ -87,7 +85,6 @@ impl Quorum {
             config,
             membership,
             replica,
-            network,
             leave_hints,
             background: Handle::new(background::CAPACITY),
             groups: ArcSwap::default(),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use clewdb_protocol::partition::{PartitionId, PartitionSet};
-use clewdb_protocol::peer::NodeId;
+use clewdb_protocol::peer::{Class, NodeId};
 use clewdb_protocol::version::{HybridTime, SKEW_BOUND};
 use clewdb_protocol::{Error, Result};
 use futures_util::FutureExt;
@@ -44,6 +44,7 @@ impl Repair {
         let work = async move {
             membership.catch_up(epoch, from, deadline).await?;
             membership.check_peer(from)?;
+            membership.meet(from, Class::Bulk, deadline).await?;
             let map = membership.map();
             self.check_ring(ring_epoch)?;
             let answer = self.dispatch(&map, ask, deadline).await?;

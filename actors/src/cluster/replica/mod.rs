@@ -16,7 +16,7 @@ use std::sync::atomic::AtomicU64;
 use arc_swap::ArcSwap;
 use clewdb_protocol::admin::RingState;
 use clewdb_protocol::partition::{PartitionId, PartitionSet};
-use clewdb_protocol::peer::NodeId;
+use clewdb_protocol::peer::{Class, NodeId};
 use clewdb_protocol::{Error, Result};
 use metrics::{Counter, counter};
 use tokio::time::Instant;
@@ -160,7 +160,7 @@ impl Replica {
         from: NodeId,
         deadline: Instant,
     ) -> Result<(), Refusal> {
-        self.catch_up(epoch, from, deadline).await?;
+        self.prepare_for(epoch, from, deadline).await?;
         let map = self.map_for(epoch)?;
         Ok(self.check_serves(partitions, &self.ownership(&map).current, &self.abstentions())?)
     }
@@ -173,7 +173,7 @@ impl Replica {
         request: Request,
         deadline: Instant,
     ) -> Result<Response> {
-        self.catch_up(epoch, from, deadline).await?;
+        self.prepare_for(epoch, from, deadline).await?;
         // A removed node hears why, rather than being told to catch up.
         self.0.membership.check_peer(from)?;
         let outcome = match request {
@@ -193,15 +193,16 @@ impl Replica {
         }
     }
 
-    async fn catch_up(&self, epoch: Epoch, from: NodeId, deadline: Instant) -> Result<()> {
-        if self.0.membership.map().epoch >= epoch {
-            return Ok(());
+    /// Learns the map of `epoch` and meets `from`, as this node must before it answers.
+    async fn prepare_for(&self, epoch: Epoch, from: NodeId, deadline: Instant) -> Result<()> {
+        let membership = &self.0.membership;
+        if membership.map().epoch < epoch {
+            // Whatever became of the request for the map, the one in hand has not been applied.
+            Box::pin(membership.catch_up(epoch, from, deadline)).await.map_err(|cause| {
+                Error::unavailable(format!("cannot learn the map of epoch {epoch}: {cause}"))
+            })?;
         }
-        // Whatever became of the request for the map, the one in hand has not been applied.
-        let caught_up = Box::pin(self.0.membership.catch_up(epoch, from, deadline)).await;
-        caught_up.map(drop).map_err(|cause| {
-            Error::unavailable(format!("cannot learn the map of epoch {epoch}: {cause}"))
-        })
+        membership.meet(from, Class::Quorum, deadline).await
     }
 
     /// The current map, if it gives every partition the same owners as that of `epoch`.

@@ -257,6 +257,7 @@ impl TestCluster {
                 cluster.join(index).await;
             }
         }
+        cluster.until_met().await;
         cluster
     }
 
@@ -275,6 +276,11 @@ impl TestCluster {
         self.machines.lock()[index].disk.clone()
     }
 
+    /// Gives a node that is down another disk.
+    pub fn replace_disk(&self, index: usize, disk: SimulatedDisk) {
+        self.machines.lock()[index].disk = disk;
+    }
+
     /// The node's wall clock, which outlives restarts.
     pub fn time(&self, index: usize) -> Arc<ShiftedTime> {
         Arc::clone(&self.machines.lock()[index].time)
@@ -286,10 +292,15 @@ impl TestCluster {
     }
 
     pub async fn try_add(&self) -> Result<usize> {
+        let seed = self.machines.lock().len() as u64;
+        self.try_add_on(SimulatedDisk::new(seed)).await
+    }
+
+    /// Starts one more machine, at an address of its own, on whatever `disk` holds.
+    pub async fn try_add_on(&self, disk: SimulatedDisk) -> Result<usize> {
         let dir = Arc::new(TempDir::new().unwrap());
         let index = {
             let mut machines = self.machines.lock();
-            let disk = SimulatedDisk::new(machines.len() as u64);
             machines.push(Machine { dir, disk, time: Arc::default(), running: None });
             machines.len() - 1
         };
@@ -419,6 +430,14 @@ impl TestCluster {
             node.name == name || id.is_some_and(|id| membership.liveness(id) == liveness)
         })
         .await;
+    }
+
+    /// Waits until every running member has had its start acknowledged by all the others.
+    pub async fn until_met(&self) {
+        let nodes = self.running();
+        let has_met_all =
+            |node: &TestNode| nodes.iter().all(|other| node.cluster.membership().has_met(other.id));
+        self.until_all("met each other", has_met_all).await;
     }
 
     /// Waits until `condition` holds of every running node that has not been removed.

@@ -1,6 +1,7 @@
 //! Tests of whole nodes.
 
 mod clocks;
+mod copies;
 mod counters;
 mod disks;
 mod fencing;

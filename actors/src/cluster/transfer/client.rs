@@ -1,10 +1,9 @@
 //! Sends requests to the repair service of other nodes.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use clewdb_protocol::admin::Liveness;
-use clewdb_protocol::peer::{Class, Network, NodeId};
+use clewdb_protocol::peer::{Class, NodeId};
 use clewdb_protocol::{Error, ErrorKind, Result, codec};
 use tokio::time::Instant;
 
@@ -19,7 +18,6 @@ const LIVENESS_INTERVAL: Duration = Duration::from_secs(1);
 #[derive(Clone)]
 pub struct Client {
     pub membership: Membership,
-    pub network: Arc<dyn Network>,
 }
 
 impl Client {
@@ -58,7 +56,7 @@ impl Client {
         // Some requests may take hours, so the failure detector bounds the wait too.
         let answer = tokio::select! {
             biased;
-            answer = self.network.call(&peer, Class::Bulk, message, deadline) => answer?,
+            answer = self.membership.call(peer, Class::Bulk, message, deadline) => answer?,
             () = self.until_dead(node) => {
                 return Err(Error::unavailable("it does not answer; start it, or remove it"));
             }

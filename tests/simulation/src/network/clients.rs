@@ -79,7 +79,9 @@ impl Channel for Connection {
                 () = wires.clone().silence(Boot::CLIENTS, node), if gives_up => None,
             };
             closed.fetch_or(answer.is_none() && wires.is_silent(Boot::CLIENTS, node), Relaxed);
-            answer.ok_or_else(|| CallError::Lost("no answer came".into()))?.map_err(CallError::Failed)
+            answer
+                .ok_or_else(|| CallError::Lost("no answer came".into()))?
+                .map_err(CallError::Failed)
         }
         .boxed()
     }

@@ -10,10 +10,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use clients::ClientNetwork;
 use clewdb_actors::testing::Links;
 use clewdb_protocol::net::Service;
 use clewdb_protocol::peer::{NodeId, PeerHandler, ProtocolVersion};
+pub use clients::ClientNetwork;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::{Mutex, MutexGuard};

@@ -99,7 +99,8 @@ impl User {
 
     async fn read_documents(&self, overlap: Overlap, ids: &[String]) -> bool {
         let (history, notes) = (&self.workload.history, self.notes(overlap.read));
-        let (began, outcome) = (history.now(), notes.get_many(ids.iter().map(String::as_str)).await);
+        let (began, outcome) =
+            (history.now(), notes.get_many(ids.iter().map(String::as_str)).await);
         let revision = |found: Option<Document>| found.map(|found| revision_in(&found.payload));
         let outcome = outcome.map(|found| Vec::from_iter(found.into_iter().map(revision)));
         let shown = format!("{:?} read {ids:?} {:?}", self.id, outcome.as_ref().ok());

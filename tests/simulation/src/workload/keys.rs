@@ -113,7 +113,13 @@ impl User {
         value: Option<Bytes>,
         began: std::time::Duration,
     ) {
-        if let Some(value) = value.clone().filter(|_| self.access != Access::Released) {
+        // Replies of protocol version 1 carry no time.
+        let hears_time = match self.access {
+            Access::Embedded => true,
+            Access::Remote => !self.workload.plan.upgrades,
+            Access::Released => false,
+        };
+        if let Some(value) = value.clone().filter(|_| hears_time) {
             ensure!(
                 !self.seen.overwritten.contains(&value),
                 "{:?} read {} in {key}, overwrote it, and then read it again",

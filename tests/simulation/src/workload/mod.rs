@@ -7,8 +7,8 @@ pub mod expiry;
 pub mod keys;
 pub mod transactions;
 
-use std::sync::{Arc, OnceLock};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use clewdb_actors::testing::history::{ClientId, History};
