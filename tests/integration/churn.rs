@@ -121,3 +121,20 @@ fn an_ordered_listing_under_deletes_is_whole_or_fails() {
         }
     });
 }
+
+#[test]
+fn a_request_for_more_than_ever_match_is_answered_under_deletes() {
+    Window::test(async |mut window| {
+        let varied = nearest().mmr(Mmr::new(0.5)).with_payload(false);
+        for query in [nearest(), varied, Query::new().order_by("n")] {
+            let first = window.first;
+            let hits = window.search(2, &query.clone().limit(100)).await.unwrap();
+            // These were there from before the search until after it.
+            let mut stayed = (window.first..first + DOCUMENTS).map(DocId::from).peekable();
+            assert!(window.first > first && stayed.peek().is_some(), "{query:?}");
+            assert!(stayed.all(|id| hits.iter().any(|hit| hit.id == id)), "{query:?}");
+        }
+        let all = window.collection.documents().order_by("n").into_vec();
+        assert!(!window.slide_under(2, all).await.unwrap().is_empty());
+    });
+}

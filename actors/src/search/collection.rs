@@ -95,16 +95,16 @@ impl LocalCollection {
             let depth = k.saturating_add(spare);
             let ranking =
                 self.text.rank(index, text, depth, partitions, stats, Some(&mut allows))?;
-            let (wanted, mut checked) = (ranking.len().min(k), Vec::new());
+            let (is_exhaustive, mut checked) = (ranking.len() < k, Vec::new());
             let stored = Stored::now(&self.index.resources.storage, self.index.collection);
             for hit in ranking {
-                if checked.len() < wanted
+                if checked.len() < k
                     && stored.get(&hit.id.to_bytes(), |found| scope.wants(&found))? == Some(true)
                 {
                     checked.push(hit);
                 }
             }
-            if checked.len() == wanted {
+            if checked.len() == k || is_exhaustive {
                 return Ok(checked);
             }
         }

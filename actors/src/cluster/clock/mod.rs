@@ -137,6 +137,18 @@ impl Clock {
         self.0.trusted_at.store(0, Relaxed);
     }
 
+    /// What this node knows of the voters' wall clocks, for a peer that has not heard them all.
+    pub(super) fn readings(&self) -> Vec<(NodeId, UnixMillis)> {
+        self.0.peers.lock().readings(self.0.source.steady())
+    }
+
+    /// Takes in a peer's [`readings`](Self::readings) of voters.
+    pub(super) fn adopt(&self, readings: impl IntoIterator<Item = (NodeId, UnixMillis)>) {
+        let (mut peers, steady) = (self.0.peers.lock(), self.0.source.steady());
+        readings.into_iter().for_each(|(peer, wall)| peers.adopt(peer, wall, steady));
+        self.0.trusted_at.store(0, Relaxed);
+    }
+
     /// Gives a say in the time to the voters only. `own` is this node.
     pub(super) fn set_voters(&self, own: NodeId, is_voter: impl Fn(NodeId) -> bool) {
         let mut peers = self.0.peers.lock();

@@ -16,7 +16,7 @@ pub const TOLERANCE: Duration = Duration::from_millis(500);
 const PEERS: usize = 15;
 /// How long a peer's readings must stay low before its clock is taken to have been set back.
 const CONFIRMATION: Duration = Duration::from_secs(2);
-/// A peer that has been silent for this long has no say in the cluster's time.
+/// A reading drifts, so that of a peer which has been silent for this long only settles the median.
 const SILENCE: Duration = Duration::from_secs(60);
 /// A lead this small may be only the lateness of the readings, so this node keeps its own time.
 const LATENESS: Duration = Duration::from_millis(20);
@@ -36,7 +36,8 @@ impl Reading {
 
 struct PeerClock {
     peer: NodeId,
-    heard: Duration,
+    /// When it last spoke to this node. It has not if the reading is another node's.
+    heard: Option<Duration>,
     /// The reading that came with the least delay.
     best: Reading,
     /// Since when all readings have been lower than that, and the highest of those.
@@ -45,7 +46,10 @@ struct PeerClock {
 
 impl PeerClock {
     fn update(&mut self, new: Reading) {
-        self.heard = new.taken;
+        if self.heard.replace(new.taken).is_none() {
+            self.best = new;
+            return;
+        }
         let higher = |old: Reading| if new.wall > old.at(new.taken) { new } else { old };
         let (since, highest) = self.lower.unwrap_or((new.taken, new));
         (self.best, self.lower) = if new.wall > self.best.at(new.taken) {
@@ -80,8 +84,22 @@ impl PeerClocks {
         let mut clock = known.and_then(|position| self.clocks.remove(position));
         clock.iter_mut().for_each(|clock| clock.update(reading));
         self.clocks.truncate(PEERS - 1);
-        let first = PeerClock { peer, heard: steady, best: reading, lower: None };
+        let first = PeerClock { peer, heard: Some(steady), best: reading, lower: None };
         self.clocks.push_front(clock.unwrap_or(first));
+    }
+
+    /// Takes another node's reading of a peer that this one has not heard. Nodes agree on the time
+    /// only if they count the same clocks, those of the nodes that are down too.
+    pub(super) fn adopt(&mut self, peer: NodeId, wall: UnixMillis, steady: Duration) {
+        if self.clocks.len() < PEERS && self.clocks.iter().all(|clock| clock.peer != peer) {
+            let best = Reading { wall, taken: steady };
+            self.clocks.push_back(PeerClock { peer, heard: None, best, lower: None });
+        }
+    }
+
+    /// What each peer's clock should say by now.
+    pub(super) fn readings(&self, steady: Duration) -> Vec<(NodeId, UnixMillis)> {
+        self.clocks.iter().map(|clock| (clock.peer, clock.best.at(steady))).collect()
     }
 
     pub(super) fn retain(&mut self, keep: impl Fn(NodeId) -> bool) {
@@ -109,10 +127,11 @@ impl PeerClocks {
     /// so right clocks stay right on a slow network. Past the tolerance a clock's pull fades rather
     /// than ends, so that nodes whose readings differ a little arrive at nearly the same time.
     pub(super) fn agreed_time(&self, ours: UnixMillis, steady: Duration) -> UnixMillis {
-        let recent = self.clocks.iter().filter(|clock| steady < clock.heard + SILENCE);
         let own = Some(ours).filter(|_| !self.is_outside_ring);
-        let times = recent.map(|clock| clock.best.at(steady)).chain(own);
-        let Some(median) = median(times.clone().collect()) else { return ours };
+        let all = self.clocks.iter().map(|clock| clock.best.at(steady)).chain(own);
+        let Some(median) = median(all.collect()) else { return ours };
+        let is_recent = |clock: &&PeerClock| clock.heard.is_some_and(|at| steady < at + SILENCE);
+        let times = self.clocks.iter().filter(is_recent).map(|it| it.best.at(steady)).chain(own);
         let pull = |lead: Duration| lead.min((2 * TOLERANCE).saturating_sub(lead));
         let agreed = median.after(times.map(|it| pull(it.since(median))).max().unwrap_or_default());
         if (agreed..=agreed.after(LATENESS)).contains(&ours) { ours } else { agreed }

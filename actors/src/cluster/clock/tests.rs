@@ -135,3 +135,22 @@ fn late_readings_count_only_once_they_have_lasted() {
     assert_eq!(hear(112_000, 17_000), 95_000);
     assert_eq!(hear(113_000, 18_000), 95_000);
 }
+
+#[test]
+fn a_slow_clock_drags_no_node_back_while_a_right_one_is_down() {
+    let [right, _down, slow] = in_touch(&[0, 0, -20_000]).try_into().ok().unwrap();
+    for error_ms in [0, -20_000] {
+        // The right node or the slow one restarts, and hears only the other.
+        let ((restarted, time), other) = (clock(), if error_ms == 0 { 2 } else { 0 });
+        time.set_shift_ms(error_ms);
+        let told = if error_ms == 0 { slow.readings() } else { right.readings() };
+        restarted.witness(NodeId(other), UnixMillis(UnixMillis::now().0 - other * 10_000));
+        restarted.adopt(told.into_iter().filter(|&(node, _)| node != NodeId(2 - other)));
+        assert_eq!(error_of(&restarted), 0);
+    }
+
+    let (mut peers, hour) = (PeerClocks::default(), Duration::from_secs(3_600));
+    peers.record(NodeId(1), UnixMillis(100_000), Duration::ZERO);
+    peers.record(NodeId(2), UnixMillis(80_000).after(hour), hour);
+    assert_eq!(peers.agreed_time(UnixMillis(100_000).after(hour), hour).0, 3_700_000);
+}

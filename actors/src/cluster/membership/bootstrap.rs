@@ -42,8 +42,11 @@ pub(super) struct Footing {
     pub(super) name: String,
     /// Already on disk.
     pub(super) map: Arc<ClusterMap>,
-    pub(super) welcomes: Vec<Welcome>,
+    pub(super) welcomes: Vec<Heard>,
 }
+
+/// A welcome, and when it came by the steady clock.
+pub(super) type Heard = (Welcome, Duration);
 
 impl Bootstrap<'_> {
     pub(super) async fn run(&self) -> Result<Footing> {
@@ -60,14 +63,15 @@ impl Bootstrap<'_> {
             None if has_seeds && self.has_records()? => return Err(not_empty("holds data")),
             None if has_seeds => {
                 let welcome = self.seek_admission(&name).await?;
+                let heard = self.config.time.steady();
                 let map = Arc::clone(&welcome.map.0);
                 // One seed's word does not say which of the two clocks is wrong.
                 let mut welcomes = match self.agrees_with(welcome.wall) {
                     true => Vec::new(),
                     false => self.greet_peers(&name, &map).await?,
                 };
-                if welcomes.iter().all(|other| other.node != welcome.node) {
-                    welcomes.push(welcome);
+                if welcomes.iter().all(|(other, _)| other.node != welcome.node) {
+                    welcomes.push((welcome, heard));
                 }
                 (map, welcomes)
             }
@@ -138,7 +142,7 @@ impl Bootstrap<'_> {
         self.check_member(&name, &map)?;
         self.check_no_twin_runs(&name, &map).await?;
         let welcomes = self.greet_peers(&name, &map).await?;
-        let latest = welcomes.iter().map(|welcome| &welcome.map.0).max_by_key(|map| map.epoch);
+        let latest = welcomes.iter().map(|(welcome, _)| &welcome.map.0).max_by_key(|map| map.epoch);
         if let Some(latest) = latest.filter(|latest| latest.epoch > map.epoch) {
             map = Arc::clone(latest);
             store::save_ledger(self.storage, self.id, &Ledger::new(Arc::clone(&map))).await?;
@@ -177,7 +181,7 @@ impl Bootstrap<'_> {
     }
 
     /// Asks for the latest map and the time, before this node acts on either.
-    async fn greet_peers(&self, name: &str, map: &ClusterMap) -> Result<Vec<Welcome>> {
+    async fn greet_peers(&self, name: &str, map: &ClusterMap) -> Result<Vec<Heard>> {
         let is_alone = map.members.len() == 1;
         let deadline = Instant::now() + if is_alone { REFUSAL_WAIT } else { RESUME_WAIT };
         let peers = map.voters().filter(|&node| node != self.id).filter_map(|node| map.peer(node));
@@ -191,7 +195,7 @@ impl Bootstrap<'_> {
             match outcome {
                 Ok(welcome) if welcome.map.cluster == map.cluster => {
                     let agrees = self.agrees_with(welcome.wall);
-                    welcomes.push(welcome);
+                    welcomes.push((welcome, self.config.time.steady()));
                     if agrees {
                         break;
                     }

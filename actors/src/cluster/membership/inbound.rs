@@ -64,18 +64,22 @@ impl Membership {
         supports: FeatureLevel,
         deadline: Instant,
     ) -> Result<Bytes> {
+        let mut map = self.map();
         if let Some(cluster) = cluster {
             self.shared.check_cluster(cluster)?;
-            self.shared.check_release(from)?;
+            if let Err(refusal) = self.shared.check_release(from) {
+                // Release 0.1.0 starts in spite of a refusal, but not on a map that it has left.
+                map = map.is_lost(from).then(|| map.at_first_level().into()).ok_or(refusal)?;
+            }
         } else {
-            let map = self.map();
             map.check_replicas(replicas)?;
             // The change checks this too, but only after a round of votes.
             check_level(format!("node {name:?}"), supports, map.feature_level)?;
-            self.change(MapChange::Admit { node: from, name, addr, supports }, deadline).await?;
+            let admit = MapChange::Admit { node: from, name, addr, supports };
+            map = self.change(admit, deadline).await?;
         }
         let (wall, latest) = (self.shared.config.time.wall(), self.clock().latest());
-        codec::encode(&Welcome { node: self.id(), map: CheckedMap(self.map()), wall, latest })
+        codec::encode(&Welcome { node: self.id(), map: CheckedMap(map), wall, latest })
     }
 
     /// A note that finds a queue full is dropped, as the network might have done.

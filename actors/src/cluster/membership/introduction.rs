@@ -126,6 +126,8 @@ impl Shared {
             self.starts.mark_outdated(&refusal).await;
             return Err(self.refuse(refusal));
         }
+        let clocks = answer.clocks.iter().copied();
+        self.clock.adopt(clocks.filter(|&(voter, _)| voter != self.id && map.is_voter(voter)));
         Ok(answer)
     }
 
@@ -146,7 +148,12 @@ impl Shared {
         // A record that cannot be saved now is saved by the upkeep.
         _ = timeout(SAVE_WAIT, self.peers.save()).await;
         let feature_level = self.maps.peek().feature_level;
-        Ok(Acknowledgement { build: self.build.clone(), feature_level, seen })
+        Ok(Acknowledgement {
+            build: self.build.clone(),
+            feature_level,
+            seen,
+            clocks: self.clock.readings(),
+        })
     }
 
     /// Whether both this node and `node` are known to be newer than release 0.1.0.

@@ -83,10 +83,11 @@ impl Membership {
         let writer = WriterId(rand::random());
         let clock = Clock::new(Arc::clone(&config.time), &start.name, writer, floor);
         clock.set_voters(id, |node| start.map.is_voter(node));
-        for welcome in start.welcomes.iter().filter(|welcome| start.map.is_voter(welcome.node)) {
-            clock.witness(welcome.node, welcome.wall);
+        for (welcome, heard) in start.welcomes.iter().filter(|it| start.map.is_voter(it.0.node)) {
+            let age = config.time.steady().saturating_sub(*heard);
+            clock.witness(welcome.node, welcome.wall.after(age));
         }
-        for welcome in &start.welcomes {
+        for (welcome, _) in &start.welcomes {
             // A peer whose clock is wrong is simply not followed.
             _ = clock.observe_time(welcome.latest);
         }

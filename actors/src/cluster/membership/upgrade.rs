@@ -130,6 +130,7 @@ impl Shared {
         if *pledged < level {
             store::save_identity(&self.storage, self.id, level).await?;
             *pledged = level;
+            tracing::info!(level = level.0, "older releases can no longer open this directory");
         }
         Ok(())
     }

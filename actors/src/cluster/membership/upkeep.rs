@@ -24,6 +24,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 /// How often one peer is asked again, which corrects whatever either side has got wrong.
 const RECHECK: Duration = Duration::from_secs(5);
 const INTRODUCTION_TIMEOUT: Duration = Duration::from_secs(2);
+const WARNING_PAUSE: Duration = Duration::from_secs(60);
 const AT_ONCE: usize = 32;
 
 /// Runs until the cluster refuses this node, and then stops the whole tree.
@@ -38,7 +39,7 @@ pub(super) async fn run(membership: Membership, supervisor: Supervisor) {
 async fn run_rounds(membership: &Membership) {
     let (shared, mut maps) = (&*membership.shared, membership.maps());
     let mut backoff = Backoff::new(FIRST_PAUSE, LONGEST_PAUSE);
-    let mut recheck_at = Instant::now() + RECHECK;
+    let (mut recheck_at, mut warn_at) = (Instant::now() + RECHECK, Instant::now());
     loop {
         let map = maps.borrow_and_update().clone();
         let recheck = Instant::now() >= recheck_at;
@@ -50,8 +51,11 @@ async fn run_rounds(membership: &Membership) {
             shared.introduce_to_all(&map, recheck).await;
         }
         let saved = matches!(timeout(SAVE_WAIT, shared.peers.save()).await, Ok(Ok(())));
-        if let Err(cause) = membership.raise_level().await {
-            tracing::debug!(cause = ?cause.message(), "the feature level did not rise");
+        if let Err(cause) = membership.raise_level().await
+            && Instant::now() >= warn_at
+        {
+            tracing::warn!(cause = ?cause.message(), "the feature level did not rise; trying again");
+            warn_at = Instant::now() + WARNING_PAUSE;
         }
         let is_done = saved && map.members.len() == 1 && map.feature_level >= shared.build.supports;
         let changed = match is_done {

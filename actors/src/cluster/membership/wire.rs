@@ -77,6 +77,8 @@ pub(super) struct Acknowledgement {
     pub(super) feature_level: FeatureLevel,
     /// The latest start of the asking node that the sender has seen.
     pub(super) seen: Option<Start>,
+    /// The other voters' wall clocks, as far as the sender knows them.
+    pub(super) clocks: Vec<(NodeId, UnixMillis)>,
 }
 
 /// What a starting node says to a seed or a peer.

@@ -232,6 +232,11 @@ impl ClusterMap {
         self.members.get(&node).is_none_or(|member| member.lost)
     }
 
+    /// As much of the map as release 0.1.0 can read, to show a node of it that it has been removed.
+    pub fn at_first_level(&self) -> Self {
+        Self { feature_level: FeatureLevel::V1, ..self.clone() }
+    }
+
     /// Refuses a node that is no member, with the reason.
     pub fn check_standing(&self, node: NodeId) -> Result<()> {
         if self.members.contains_key(&node) {

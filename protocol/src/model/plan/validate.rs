@@ -3,7 +3,7 @@
 //! The stages are counted on the way down, so a tree of any depth or breadth is refused after a
 //! bounded walk, and the executor's recursion and its number of candidates are bounded too.
 
-use super::{Prefetch, Sort};
+use super::{Fusion, Prefetch, Sort};
 use crate::model::document::{json_size, validate_vector};
 use crate::{Error, Filter, Query, Ranking, Result, Target, limits};
 
@@ -71,6 +71,16 @@ fn check_steps(stage: &Query) -> Result<()> {
     }
     if sorts && stage.min_score.is_some() {
         return Err(Error::invalid("an order gives no scores, so it takes no minimum score"));
+    }
+    if !ranks && (stage.exact || stage.ef.is_some()) {
+        return Err(Error::invalid(
+            "exact and ef apply to a query's own vector; set them on the prefetch that has it",
+        ));
+    }
+    if (sorts || stage.rankings.len() == 1) && stage.fusion != Fusion::default() {
+        return Err(Error::invalid(
+            "a fusion needs several rankings, or prefetches and no ranking or order",
+        ));
     }
     let hits = stage.offset.saturating_add(stage.limit);
     limits::check_count("k (the offset plus the limit)", hits, limits::HITS)?;

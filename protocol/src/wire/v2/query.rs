@@ -146,6 +146,10 @@ fn take_stages<'de, A: SeqAccess<'de>>(from: &mut A) -> Result<Prefetch, A::Erro
     type Part<T> = Incoming<T, VERSION>;
     let stage: Stage<Part<_>, Part<_>, Part<_>, Part<_>, Part<_>> =
         from.next_element()?.ok_or_else(|| A::Error::custom("a query lacks one of its stages"))?;
+    let mut prefetches = Vec::with_capacity(stage.prefetches.min(from.size_hint().unwrap_or(0)));
+    for _ in 0..stage.prefetches {
+        prefetches.push(take_stages(from)?);
+    }
     let query = Query {
         rankings: stage.rankings.0,
         filter: stage.filter.0,
@@ -156,7 +160,7 @@ fn take_stages<'de, A: SeqAccess<'de>>(from: &mut A) -> Result<Prefetch, A::Erro
         min_score: stage.min_score,
         with_payload: stage.with_payload,
         with_vectors: stage.with_vectors,
-        prefetches: (0..stage.prefetches).map(|_| take_stages(from)).collect::<Result<_, _>>()?,
+        prefetches,
         fusion: stage.fusion.0,
         sort: stage.sort.0,
         mmr: stage.mmr.0,

@@ -132,7 +132,8 @@ impl<'a> Attempt<'a> {
     /// Reads the documents of the first `count` hits, and passes each pair to `keep`.
     ///
     /// A document that has changed is judged and scored again, so that a hit never disagrees with
-    /// the document shown for it. If it no longer belongs, a later hit has to take its place.
+    /// the document shown for it. If it no longer belongs, a later hit has to take its place, unless
+    /// the whole collection had fewer than `count` to offer.
     pub(super) async fn read_current(
         &self,
         stage: &Stage<'_>,
@@ -141,9 +142,12 @@ impl<'a> Attempt<'a> {
         mut keep: impl FnMut(Found, &Stored) -> Result<()>,
     ) -> Result<(), Halt> {
         let (job, mut missing) = (self.executor.job, count.min(found.len()));
+        let is_exhaustive = found.len() < count && stage.prefetches.is_empty();
         let mut records = Records::new(found, Found::id);
         while missing > 0 {
-            let (mut found, stored) = records.next(job).await?.ok_or(Halt::Outdated)?;
+            let Some((mut found, stored)) = records.next(job).await? else {
+                return if is_exhaustive { Ok(()) } else { Err(Halt::Outdated) };
+            };
             let Some(stored) = stored else { continue };
             if stored.version == found.version
                 || Box::pin(stage.rescore(job, &mut found.hit, &stored)).await?

@@ -35,7 +35,7 @@ impl Attempt<'_> {
 
         let _slot = self.executor.mmr_slots.acquire().await;
         let mut candidates = Vec::with_capacity(count);
-        self.read_current(stage, nearest, count, |found, stored| {
+        self.read_current(stage, nearest, query.depth(), |found, stored| {
             let vector = stored.document()?.vector(name).unwrap_or_default();
             candidates.push((found, bytemuck::pod_collect_to_vec(vector)));
             Ok(())

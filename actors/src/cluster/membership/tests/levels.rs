@@ -199,3 +199,15 @@ async fn an_old_release_on_a_directory_from_before_the_rise_is_refused_by_its_pe
     assert!(refusal.message().contains("node \"c\" runs a release"), "{refusal}");
     assert_eq!(c.make(create("c")).await.unwrap_err().kind(), ErrorKind::Unavailable);
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_old_node_that_was_removed_to_let_the_level_rise_does_not_start_again() {
+    let (net, [a]) = cluster_with(old).await;
+    let left_behind = start_old(&net, Disk::new().await, "b").await.kill();
+    let a = a.restart(&net).await;
+    a.make(MapChange::Remove("b".into())).await.unwrap();
+    has_risen(&[&a]).await;
+
+    let refusal = Node::start(&net, left_behind, old(config("b", &[]))).await.unwrap_err();
+    assert!(refusal.message().contains("removed"), "{refusal}");
+}

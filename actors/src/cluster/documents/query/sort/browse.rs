@@ -3,7 +3,7 @@
 use clewdb_protocol::request::{OrderPosition, Response};
 use clewdb_protocol::{Filter, Order, Query, Result, Sort, limits};
 
-use super::page::Page;
+use super::page::{Keep, Page};
 use super::{Sorter, scan};
 use crate::cluster::documents::job::Job;
 use crate::cluster::documents::query::attempt::Halt;
@@ -26,7 +26,7 @@ impl Job<'_> {
         let after = after.map(|OrderPosition { value, id }| (sorter.key(&value), id));
         // A scan sees every candidate, so its attempts need no spare ones.
         for _ in SPARES {
-            let mut page = Page::new(after.clone(), limit.clamp(1, limits::HITS), true);
+            let mut page = Page::new(after.clone(), limit.clamp(1, limits::HITS), Keep::Always);
             match scan(self, &stage, &sorter, None, &mut page).await {
                 Ok(()) => return self.reply_with(page, with_vectors),
                 Err(Halt::Failed(error)) => return Err(error),

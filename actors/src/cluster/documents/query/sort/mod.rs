@@ -2,7 +2,8 @@
 //!
 //! No index holds a field's order, so every candidate is read, and only the first ones are kept. A
 //! hit shows the very record that gave it its place, so a document that changes after it was
-//! read can neither shorten the answer nor put it out of order.
+//! read can neither shorten the answer nor put it out of order. Records too large to keep are read
+//! again, and must then still have their places.
 
 mod browse;
 mod key;
@@ -13,7 +14,7 @@ use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::request::PAGE_ITEMS;
 
 pub(super) use self::key::Sorter;
-use self::page::Page;
+use self::page::{Keep, Page};
 use super::Found;
 use super::attempt::{Attempt, Halt};
 use super::prefetch::Prefetched;
@@ -31,22 +32,31 @@ impl Attempt<'_> {
         sorter: &Sorter,
         among: Option<&Prefetched>,
     ) -> Result<Vec<Found>, Halt> {
-        let (query, mut sorted, mut after) = (stage.query, Vec::new(), None);
-        // There is a second page only if the documents are too large for one.
-        loop {
-            let mut page = Page::new(after, query.depth() - sorted.len(), stage.shows_documents);
-            scan(self.executor.job, stage, sorter, among, &mut page).await?;
-            after = page.resume();
-            for (mut found, stored) in page.into_entries() {
-                if stage.shows_documents && sorted.len() >= query.offset {
-                    self.reply.fill(&mut found.hit, &stored, query)?;
-                }
-                sorted.push(found);
+        let (job, query) = (self.executor.job, stage.query);
+        let keep = if stage.shows_documents { Keep::WhileTheyFit } else { Keep::Nothing };
+        let mut page = Page::new(None, query.depth(), keep);
+        scan(job, stage, sorter, among, &mut page).await?;
+        let has_records = page.keep != Keep::Nothing;
+        let (mut sorted, records): (Vec<_>, Vec<_>) = page.into_entries().unzip();
+        let shown = sorted.iter_mut().zip(records).skip(query.offset);
+        if has_records {
+            for (found, stored) in shown {
+                self.reply.fill(&mut found.hit, &stored, query)?;
             }
-            if after.is_none() || sorted.len() == query.depth() {
-                return Ok(sorted);
+        } else if stage.shows_documents {
+            let mut records = Records::new(shown.map(|(found, _)| found).collect(), |it| it.id());
+            while let Some((found, stored)) = records.next(job).await? {
+                let (stored, hit) = (stored.ok_or(Halt::Outdated)?, &mut found.hit);
+                let is_in_place = stored.version == found.version
+                    || (stage.admits(job, &hit.id, &stored).await?
+                        && sorter.keys(&stored)?.any(|(_, value)| value == hit.order_value));
+                if !is_in_place {
+                    return Err(Halt::Outdated);
+                }
+                self.reply.fill(hit, &stored, query)?;
             }
         }
+        Ok(sorted)
     }
 }
 
@@ -64,7 +74,7 @@ async fn scan(
         true => (page.after.clone().map(|(_, id)| id), page.capacity + 2),
         false => (None, PAGE_ITEMS),
     };
-    let mut lost_one = false;
+    let mut lost = 0;
     loop {
         let Listing { ids, next } = match among {
             Some(among) => {
@@ -87,14 +97,14 @@ async fn scan(
             match stored.filter(|_| belongs) {
                 Some(stored) => page.offer(&id, &stored, sorter.keys(&stored)?),
                 // An id that only a stale replica listed is no loss.
-                None => lost_one |= agreed,
+                None => lost += usize::from(agreed),
             }
             if sorter.is_by_id() && page.horizon.is_some() {
                 return Ok(());
             }
         }
         if next.is_none() {
-            return if lost_one && page.is_short() { Err(Halt::Outdated) } else { Ok(()) };
+            return if page.is_short_by(lost) { Err(Halt::Outdated) } else { Ok(()) };
         }
         from = next;
     }

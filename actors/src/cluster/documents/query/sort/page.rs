@@ -18,21 +18,31 @@ const PAGE_BYTES: usize = limits::VALUE_BYTES;
 
 pub(super) type Position = (SortKey, DocId);
 
+/// What a page does with its documents' records.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Keep {
+    Nothing,
+    /// It keeps them all or, once they are too large, none.
+    WhileTheyFit,
+    /// It ends early rather than go without them.
+    Always,
+}
+
 pub(super) struct Page {
     /// Only the positions after this one count.
     pub(super) after: Option<Position>,
     /// The first position that did not fit. There is a later page if there is one.
     pub(super) horizon: Option<Position>,
     pub(super) capacity: usize,
-    keeps_records: bool,
+    pub(super) keep: Keep,
     /// Each position's value and record. The record has no bytes unless the page keeps them.
     entries: BTreeMap<Position, (Option<Number>, Stored)>,
     bytes: usize,
 }
 
 impl Page {
-    pub(super) fn new(after: Option<Position>, capacity: usize, keeps_records: bool) -> Self {
-        Self { after, horizon: None, capacity, keeps_records, entries: BTreeMap::new(), bytes: 0 }
+    pub(super) fn new(after: Option<Position>, capacity: usize, keep: Keep) -> Self {
+        Self { after, horizon: None, capacity, keep, entries: BTreeMap::new(), bytes: 0 }
     }
 
     /// Offers a document at each of its `keys`, which come in order.
@@ -42,7 +52,7 @@ impl Page {
         stored: &Stored,
         keys: impl Iterator<Item = (SortKey, Option<Number>)>,
     ) {
-        let mut copy = (!self.keeps_records).then(Bytes::new);
+        let mut copy = None;
         for (key, number) in keys {
             if self.after.as_ref().is_some_and(|after| (key, id) <= (after.0, &after.1)) {
                 continue;
@@ -51,7 +61,10 @@ impl Page {
                 return;
             }
             // The record may be a slice of a whole block or message, which it would keep in memory.
-            let value = copy.get_or_insert_with(|| Bytes::copy_from_slice(&stored.value)).clone();
+            let value = match self.keep {
+                Keep::Nothing => Bytes::new(),
+                _ => copy.get_or_insert_with(|| Bytes::copy_from_slice(&stored.value)).clone(),
+            };
             self.bytes += value.len();
             let record = Stored { version: stored.version, value };
             self.entries.insert((key, id.clone()), (number, record));
@@ -60,6 +73,10 @@ impl Page {
     }
 
     fn trim(&mut self) {
+        if self.keep == Keep::WhileTheyFit && self.bytes > PAGE_BYTES {
+            self.entries.values_mut().for_each(|(_, record)| record.value = Bytes::new());
+            (self.keep, self.bytes) = (Keep::Nothing, 0);
+        }
         while (self.entries.len() > self.capacity
             || (self.bytes > PAGE_BYTES && self.entries.len() > 1))
             && let Some((position, (_, record))) = self.entries.pop_last()
@@ -69,14 +86,9 @@ impl Page {
         }
     }
 
-    /// Whether it has room left, and so claims that there is no more to find.
-    pub(super) fn is_short(&self) -> bool {
-        self.horizon.is_none() && self.entries.len() < self.capacity
-    }
-
-    /// The position after which the next page starts, unless this is the last.
-    pub(super) fn resume(&self) -> Option<Position> {
-        self.horizon.as_ref().and(self.entries.keys().next_back()).cloned()
+    /// Whether it claims that there is no more to find, though `lost` more would have filled it.
+    pub(super) fn is_short_by(&self, lost: usize) -> bool {
+        self.horizon.is_none() && (1..=lost).contains(&(self.capacity - self.entries.len()))
     }
 
     pub(super) fn into_entries(self) -> impl Iterator<Item = (Found, Stored)> {
