@@ -136,7 +136,7 @@ impl Coordinator {
             Ok(stamp) => stamp,
             Err(error) => return Some(Err(error)),
         };
-        let records = mutations.drain(..).map(|mutation| stamped(mutation, stamp));
+        let records = mutations.drain(..).map(|it| stamped(it, stamp, || self.birth_of(stamp)));
         let writes = records.map(|(key, record)| Write { keyspace: Keyspace::Keys, key, record });
         let writing =
             storage.write(writes.collect(), condition, options.durability, deadline_of(options));

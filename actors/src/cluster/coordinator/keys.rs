@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use clewdb_protocol::request::{Options, Page};
-use clewdb_protocol::version::{Stamp, Version};
+use clewdb_protocol::version::{Stamp, UnixMillis, Version};
 use clewdb_protocol::{Entry, Mutation, Range, Result};
 
 use super::Coordinator;
@@ -24,8 +24,17 @@ impl Coordinator {
         options: &Options,
     ) -> Result<()> {
         let stamp = self.stamp(options)?;
-        let records = mutations.into_iter().map(|mutation| stamped(mutation, stamp)).collect();
+        // A client repeats its stamp on a retry, and all copies of a version must expire together.
+        let may_repeat = options.stamp.is_some() && !self.is_lone();
+        let born = || if may_repeat { stamp.time.wall() } else { self.birth_of(stamp) };
+        let records = mutations.into_iter().map(|it| stamped(it, stamp, born)).collect();
         self.write(Keyspace::Keys, records, options).await
+    }
+
+    /// The time from which a lifetime counts. It is that of the stamp, so that a retry does not
+    /// extend it, unless a clock that was ahead has left the stamps ahead.
+    pub(super) fn birth_of(&self, stamp: Stamp) -> UnixMillis {
+        stamp.time.wall().min(self.0.clock.now())
     }
 
     pub(super) async fn scan_owners(
@@ -44,8 +53,12 @@ impl Coordinator {
     }
 }
 
-/// The lifetime counts from the version, so a retry under the same stamp does not extend it.
-pub(super) fn stamped(Mutation { key, value, ttl }: Mutation, stamp: Stamp) -> (Bytes, Record) {
-    let expires_at = ttl.filter(|_| value.is_some()).map(|ttl| stamp.time.wall().after(ttl));
+/// `born` is called only for a value that has a lifetime.
+pub(super) fn stamped(
+    Mutation { key, value, ttl }: Mutation,
+    stamp: Stamp,
+    born: impl FnOnce() -> UnixMillis,
+) -> (Bytes, Record) {
+    let expires_at = ttl.filter(|_| value.is_some()).map(|ttl| born().after(ttl));
     (key, Record { version: Version::of(stamp), expires_at, value })
 }

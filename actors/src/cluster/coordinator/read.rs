@@ -112,7 +112,8 @@ impl Lookup {
             let seen = &mut self.keys[item as usize];
             // Whoever is asked next stands in for a replica that is slow or has failed.
             seen.value_awaited = false;
-            let held = match answer.and_then(|held| check_version(clock, held)) {
+            let held = match answer.map_err(|why| why.0).and_then(|held| check_version(clock, held))
+            {
                 Ok(held) => held,
                 Err(error) => {
                     tracker.reject(node, &[item], error);

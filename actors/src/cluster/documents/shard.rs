@@ -7,6 +7,7 @@ use bytes::Bytes;
 use clewdb_protocol::partition::{PartitionId, PartitionSet};
 use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::version::Version;
+use clewdb_protocol::wire::v1;
 use clewdb_protocol::{DocId, Error, Filter, Result, Target, blocking, codec};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Semaphore, watch};
@@ -43,8 +44,9 @@ pub(super) enum Question {
         text: String,
     },
     Rank {
+        #[serde(with = "v1")]
         target: Target,
-        #[serde(with = "codec::json")]
+        #[serde(with = "v1::json")]
         filter: Option<Filter>,
         k: usize,
         ef: Option<usize>,
@@ -53,11 +55,12 @@ pub(super) enum Question {
         /// It is one of a batch, which should spread over the cores.
         batched: bool,
     },
-    Count(#[serde(with = "codec::json")] Option<Filter>),
-    CountByPartition(#[serde(with = "codec::json")] Option<Filter>),
+    Count(#[serde(with = "v1::json")] Option<Filter>),
+    CountByPartition(#[serde(with = "v1::json")] Option<Filter>),
     Matching {
-        #[serde(with = "codec::json")]
+        #[serde(with = "v1::json")]
         filter: Option<Filter>,
+        #[serde(with = "v1")]
         from: Option<DocId>,
         limit: usize,
     },
@@ -287,4 +290,22 @@ fn count_by_partition(
             return Ok(counts);
         }
     }
+}
+
+#[test]
+fn questions_keep_the_bytes_of_the_first_release() {
+    let filter = || Some(Filter::equals("a", 1));
+    let json = r#"{"must":[{"key":"a","match":{"value":1}}]}"#;
+    let target = Target::Vector { name: "v".into(), vector: vec![0.5] };
+    let (k, ef, exact, stats, batched) = (3, Some(4), true, None, false);
+    let rank = Question::Rank { target, filter: filter(), k, ef, exact, stats, batched };
+    let released = (1u32, (1u32, "v", vec![0.5f32]), json, k, ef, exact, None::<()>, batched);
+    assert_eq!(codec::encode(&rank), codec::encode(&released));
+
+    assert_eq!(codec::encode(&Question::Count(None)), codec::encode(&(2u32, "null")));
+    let matching = Question::Matching { filter: filter(), from: Some(7.into()), limit: 9 };
+    let released = codec::encode(&(4u32, json, Some(DocId::from(7)), 9usize)).unwrap();
+    assert_eq!(codec::encode(&matching).unwrap(), released);
+    let decoded = codec::decode::<Question>(&released).unwrap();
+    assert_eq!(format!("{decoded:?}"), format!("{matching:?}"));
 }

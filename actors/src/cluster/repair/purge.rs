@@ -21,7 +21,6 @@ use super::round::NODES_AT_ONCE;
 use super::{Inner, Repair};
 use crate::cluster::merkle;
 use crate::cluster::ring::ClusterMap;
-use crate::cluster::tombstones::is_solitary;
 use crate::cluster::transfer::message::Ask;
 use crate::cluster::transfer::{owners_of, step_deadline};
 
@@ -34,9 +33,9 @@ pub fn floor_before(now: UnixMillis, grace: Duration, periods: u64) -> HybridTim
 
 /// Leads a collection wherever one is due. Does nothing, and sends nothing, if none is.
 pub async fn collect(repair: &Repair, map: &ClusterMap) -> Result<()> {
-    let Inner { config, membership, .. } = &*repair.0;
+    let Inner { config, membership, floors, .. } = &*repair.0;
     let (me, clock) = (membership.id(), membership.clock());
-    let paused = map.is_changing() || is_solitary(map, me) || !map.is_voter(me);
+    let paused = map.is_changing() || floors.is_solitary() || !map.is_voter(me);
     let Some(now) = clock.expiry_time().filter(|_| !paused) else { return Ok(()) };
     let partitions = due(repair, map, now).await?;
     let peers = owners_of(map, &partitions, me);

@@ -10,7 +10,6 @@ use tokio::time::Instant;
 use super::{Inner, Repair, purge};
 use crate::cluster::merkle::{self, Forest};
 use crate::cluster::ring::ClusterMap;
-use crate::cluster::tombstones::is_solitary;
 use crate::cluster::transfer::message::Traffic;
 use crate::cluster::transfer::step_deadline;
 use crate::supervision::{Context, Reply, Supervisor, Worker};
@@ -93,9 +92,9 @@ impl Repairer {
     /// Keeps trees for as long as this node shares the ring.
     async fn follow_map(&self) -> Result<()> {
         let Inner { membership, replica, floors, trees, .. } = &*self.repair.0;
-        let (map, me) = (membership.map(), membership.id());
+        let map = membership.map();
         let mut guard = floors.lock().await;
-        if !is_solitary(&map, me) {
+        if !floors.is_solitary() {
             guard.end_solitude(step_deadline()).await?;
         }
         match replica.is_in_ring(&map) && merkle::are_needed(&map) {

@@ -5,6 +5,7 @@
 use bytes::Bytes;
 use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::version::Version;
+use clewdb_protocol::wire::v1;
 use clewdb_protocol::{Durability, Error, Range};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
@@ -53,6 +54,7 @@ pub enum Request {
         origin: Origin,
         keyspace: Keyspace,
         records: Vec<(Bytes, Record)>,
+        #[serde(with = "v1")]
         durability: Durability,
     },
     Read {
@@ -74,6 +76,7 @@ pub enum Want {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Scan {
     pub keyspace: Keyspace,
+    #[serde(with = "v1")]
     pub range: Range,
     pub reverse: bool,
     /// The most live records to list. Tombstones come on top.
@@ -94,7 +97,10 @@ pub enum Response {
 }
 
 /// A replica's record of a key, if it has one, or the reason why it does not vote on that key.
-pub type Answer = Result<Option<Held>, Error>;
+pub type Answer = Result<Option<Held>, NoVote>;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NoVote(#[serde(with = "v1")] pub Error);
 
 /// A record, whose value may have been left out.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -7,6 +7,7 @@ use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::request::{PAGE_BYTES, PAGE_ITEMS};
 use clewdb_protocol::{Error, Result, blocking, limits};
 
+use super::message::NoVote;
 use super::{Answer, Held, Listing, Ownership, Refusal, Replica, Scan, Want};
 use super::{abstaining, check_replicated, locate, not_owned};
 use crate::cluster::packer::Packer;
@@ -58,7 +59,7 @@ impl Replica {
             let answer = |(key, want): &(Bytes, Want)| {
                 let answer = view.answer(keyspace, key, *want);
                 budget.spend(answer.iter().flatten().find_map(|held| held.value.as_ref()))?;
-                Ok(answer)
+                Ok(answer.map_err(NoVote))
             };
             keys.iter().map(answer).collect()
         });
@@ -118,7 +119,7 @@ impl View {
         if values { &self.ownership.current } else { &self.ownership.current_or_next }
     }
 
-    fn answer(&self, keyspace: Keyspace, key: &[u8], want: Want) -> Answer {
+    fn answer(&self, keyspace: Keyspace, key: &[u8], want: Want) -> Result<Option<Held>> {
         let partition = locate(keyspace, key)?;
         if !self.readable(want != Want::Digest).contains(partition) {
             return Err(not_owned(partition));

@@ -121,3 +121,24 @@ async fn an_overwrite_beats_a_put_through_a_node_whose_clock_is_five_seconds_ahe
         cluster.time(fast).set_shift_ms(0);
     }
 }
+
+#[tokio::test]
+async fn a_key_expires_on_time_after_a_lone_nodes_clock_has_jumped_forward_and_back() {
+    let cluster = TestCluster::start(1).await;
+    let (node, ttl) = (cluster.node(0), Duration::from_secs(60));
+    cluster.time(0).set_shift_ms(3_600_000);
+    node.put("other", "in the future").await.unwrap();
+    cluster.time(0).set_shift_ms(0);
+
+    let time = node.cluster.clock().cluster_time();
+    for (key, stamp) in [("embedded", None), ("remote", Some(Stamp { time, writer: WriterId(7) }))]
+    {
+        let put = Mutation { ttl: Some(ttl), ..mutation(key, Some("held")) };
+        let options = Options { stamp, ..Options::default() };
+        node.coordinator().write_keys(vec![put], false, &options).await.unwrap();
+        assert!(node.get(key).await.unwrap().is_some());
+        cluster.time(0).set_shift_ms(61_000);
+        assert_eq!(node.get(key).await.unwrap(), None, "{key}");
+        cluster.time(0).set_shift_ms(0);
+    }
+}

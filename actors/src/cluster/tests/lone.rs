@@ -3,10 +3,12 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use clewdb_protocol::peer::Class;
 use clewdb_protocol::request::Options;
+use clewdb_protocol::version::UnixMillis;
 use clewdb_protocol::{ErrorKind, Mutation, Range, limits};
 
-use super::harness::{TestCluster, mutation, name_of, text};
+use super::harness::{Reception, TestCluster, deadline, eventually, mutation, name_of, puts, text};
 use crate::cluster::ring::MapChange;
 
 #[tokio::test]
@@ -112,5 +114,34 @@ async fn a_reply_past_the_limit_is_refused_by_name() {
             error.kind() == ErrorKind::Invalid && error.message().contains("64 MiB"),
             "{error}"
         );
+    }
+}
+
+#[tokio::test]
+async fn deletes_hold_against_the_hints_of_a_node_that_was_admitted_and_never_joined() {
+    let cluster = TestCluster::start(1).await;
+    let (owner, unjoined) = (cluster.node(0), cluster.add().await);
+    cluster.until_met().await;
+    owner.receive(Class::Quorum, Reception::Stalled);
+    let brief = Options { timeout: Duration::from_millis(100), ..Options::default() };
+    let node = cluster.node(unjoined);
+    let outcome = node.coordinator().write_keys(puts(5, "late"), false, &brief).await;
+    assert_eq!(outcome.unwrap_err().kind(), ErrorKind::OutcomeUnknown);
+    eventually("the hints were stored", || node.pending_hints() == 5).await;
+    cluster.stop(unjoined).await;
+
+    owner.receive(Class::Quorum, Reception::Open);
+    let keys = || (0..5).map(|number| format!("k{number}"));
+    // A delete in the millisecond of the put could order either way.
+    let written = UnixMillis::now();
+    eventually("a moment passed", || UnixMillis::now() > written).await;
+    for key in keys() {
+        owner.delete(&key).await.unwrap();
+    }
+    owner.storage.compact(deadline()).await.unwrap();
+    cluster.restart(unjoined).await;
+    eventually("the hints were delivered", || cluster.node(unjoined).pending_hints() == 0).await;
+    for key in keys() {
+        assert_eq!(owner.get(&key).await.unwrap(), None);
     }
 }

@@ -13,7 +13,7 @@ use clewdb_protocol::{Durability, Error, ErrorKind, Result};
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::Instant;
 
-use super::retention::{TombstoneRetention, is_solitary};
+use super::retention::TombstoneRetention;
 use crate::cluster::membership::Membership;
 use crate::cluster::merkle::Trees;
 use crate::cluster::replica::{Floors, Replica};
@@ -48,9 +48,7 @@ impl FloorStore {
         let stored = storage.get(Keyspace::Meta, KEY)?.and_then(|record| record.value);
         let floors = Arc::new(stored.as_deref().map(decode).transpose()?.unwrap_or_default());
         replica.set_floors(Arc::clone(&floors));
-        let (clock, solitary) =
-            (membership.clock().clone(), is_solitary(&membership.map(), membership.id()));
-        let retention = Arc::new(TombstoneRetention::new(clock, Arc::clone(&floors), solitary));
+        let retention = Arc::new(TombstoneRetention::new(membership, Arc::clone(&floors)));
         storage.set_retention(retention.clone());
         Ok(Self { storage, replica, trees, retention, enforced: Mutex::new(floors) })
     }
@@ -58,6 +56,11 @@ impl FloorStore {
     /// The floors that are on disk.
     pub fn floors(&self) -> Arc<Floors> {
         self.retention.floors()
+    }
+
+    /// Whether this node has had no peer, and so drops tombstones without a floor.
+    pub fn is_solitary(&self) -> bool {
+        self.retention.is_solitary()
     }
 
     pub async fn lock(&self) -> FloorsGuard<'_> {

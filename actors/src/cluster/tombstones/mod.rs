@@ -8,4 +8,3 @@ pub(super) mod floors;
 mod retention;
 
 pub(super) use floors::FloorStore;
-pub(super) use retention::is_solitary;

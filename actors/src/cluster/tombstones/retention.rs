@@ -1,7 +1,7 @@
 //! Tells compaction which tombstones may go.
 //!
-//! A node that has never shared the ring drops them at once, and remembers the latest that it
-//! dropped. When it gains a peer, that becomes its first settled floor, so a compaction that is
+//! A cluster's first and only member drops them at once, and remembers the latest that it
+//! dropped. When it gains a peer, even one that owns nothing but may hold hints, that becomes its first settled floor, so a compaction that is
 //! still running drops nothing that the trees count. From then on a tombstone is dropped only below
 //! a settled floor.
 
@@ -11,23 +11,27 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use arc_swap::ArcSwap;
 use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::version::{HybridTime, UnixMillis};
+use tokio::sync::watch;
 
 use crate::cluster::clock::Clock;
+use crate::cluster::membership::Membership;
 use crate::cluster::merkle::digest;
 use crate::cluster::replica::Floors;
 use crate::cluster::ring::{ClusterMap, Epoch};
 use crate::search::record;
 use crate::storage::{Header, Keyspace, Retention};
 
-/// Set in [`TombstoneRetention::solitary`] once the node has shared the ring.
+/// Set in [`TombstoneRetention::solitary`] once the node has had a peer.
 const SHARED: u64 = 1 << 63;
 
-/// Whether `node` is alone in a ring that has never changed.
-pub fn is_solitary(map: &ClusterMap, node: NodeId) -> bool {
-    map.lone_owner() == Some(node) && map.ring_epoch <= Epoch(1)
+/// Whether `node` is the only member, in a ring that has never changed.
+fn is_solitary(map: &ClusterMap, node: NodeId) -> bool {
+    map.members.len() == 1 && map.lone_owner() == Some(node) && map.ring_epoch <= Epoch(1)
 }
 
 pub struct TombstoneRetention {
+    node: NodeId,
+    maps: watch::Receiver<Arc<ClusterMap>>,
     clock: Clock,
     floors: ArcSwap<Floors>,
     /// A time above the deletion of every record that was dropped without a floor.
@@ -35,9 +39,16 @@ pub struct TombstoneRetention {
 }
 
 impl TombstoneRetention {
-    pub fn new(clock: Clock, floors: Arc<Floors>, solitary: bool) -> Self {
-        let solitary = AtomicU64::new(if solitary { 0 } else { SHARED });
-        Self { clock, floors: ArcSwap::new(floors), solitary }
+    /// It keeps no `Membership`, which holds the storage that holds this.
+    pub fn new(membership: &Membership, floors: Arc<Floors>) -> Self {
+        let (node, maps, clock) = (membership.id(), membership.maps(), membership.clock().clone());
+        let solitary = AtomicU64::new(if is_solitary(&maps.borrow(), node) { 0 } else { SHARED });
+        Self { node, maps, clock, floors: ArcSwap::new(floors), solitary }
+    }
+
+    /// Whether tombstones still go without a floor. The map ends that before the repairer hears of it.
+    pub fn is_solitary(&self) -> bool {
+        self.solitary.load(SeqCst) & SHARED == 0 && is_solitary(&self.maps.borrow(), self.node)
     }
 
     /// The floors that are on disk.
@@ -60,7 +71,7 @@ impl TombstoneRetention {
             let allowed = mark & SHARED == 0 && deleted.wall() <= self.clock.now();
             allowed.then(|| mark.max(deleted.0 + 1))
         };
-        self.solitary.try_update(SeqCst, SeqCst, cover).is_ok()
+        self.is_solitary() && self.solitary.try_update(SeqCst, SeqCst, cover).is_ok()
     }
 }
 

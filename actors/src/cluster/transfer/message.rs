@@ -2,13 +2,14 @@
 
 use bytes::Bytes;
 use clewdb_protocol::partition::PartitionSet;
+use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::version::HybridTime;
+use clewdb_protocol::wire::v1;
 use clewdb_protocol::{Error, Range};
 use serde::{Deserialize, Serialize};
 
 use crate::cluster::ring::Epoch;
 use crate::storage::{Keyspace, Record};
-use clewdb_protocol::peer::NodeId;
 
 /// A question, and the map under which it is asked. It is refused under any other ring.
 #[derive(Debug, Serialize, Deserialize)]
@@ -77,6 +78,7 @@ pub enum Purpose {
 pub struct PageRequest {
     pub purpose: Purpose,
     pub keyspace: Keyspace,
+    #[serde(with = "v1")]
     pub range: Range,
     /// A Roaring bitmap in its portable form.
     pub leaves: Bytes,
