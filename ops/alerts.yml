@@ -26,6 +26,14 @@ groups:
           summary: "{{ $labels.instance }} has a clock too far from its peers' to take writes"
           runbook: ops/runbook.md#a-clock-is-wrong
 
+      - alert: ClewDBClockDrifting
+        expr: clewdb_clock_skew_seconds > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has a clock {{ $value }} s from most of its peers'"
+          runbook: ops/runbook.md#a-clock-is-wrong
+
       - alert: ClewDBStorageFailing
         expr: clewdb_storage_failures > 0
         for: 1m

@@ -118,16 +118,18 @@ impl Clock {
         Ok(())
     }
 
-    /// Says so if most peers' wall clocks are further from this node's than is tolerated in silence.
-    pub fn skew(&self) -> Option<Error> {
+    /// How far most peers' wall clocks are from this node's, if that is more than is tolerated in
+    /// silence, and the words for it.
+    pub fn skew(&self) -> Option<(Duration, Error)> {
         let (ours, steady) = (self.0.source.wall(), self.0.source.steady());
         let skewed = self.0.peers.lock().objection(ours, steady, TOLERANCE)?;
-        Some(self.check().err().unwrap_or_else(|| {
+        let warning = self.check().err().unwrap_or_else(|| {
             Error::unavailable(format!(
                 "{}, so it goes by their time; correct its clock",
                 self.describe(&skewed)
             ))
-        }))
+        });
+        Some((distance(skewed.ours, skewed.theirs), warning))
     }
 
     /// Notes what a voter's wall clock has just said.

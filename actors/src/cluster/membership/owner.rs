@@ -44,8 +44,10 @@ pub(super) struct Owner {
     saved_clock: HybridTime,
     callers: BTreeMap<ChangeId, Reply<Result<()>>>,
     ticking: bool,
+    has_warned_of_skew: bool,
     epoch: metrics::Gauge,
     feature_level: metrics::Gauge,
+    skew: metrics::Gauge,
     skewed: metrics::Gauge,
 }
 
@@ -68,8 +70,10 @@ impl Owner {
             saved_clock: shared.clock.latest(),
             callers: BTreeMap::new(),
             ticking: false,
+            has_warned_of_skew: false,
             epoch: metrics::gauge!("clewdb_cluster_epoch"),
             feature_level: metrics::gauge!("clewdb_cluster_feature_level"),
+            skew: metrics::gauge!("clewdb_clock_skew_seconds"),
             skewed: metrics::gauge!("clewdb_clock_skewed"),
             shared,
         };
@@ -78,8 +82,12 @@ impl Owner {
     }
 
     async fn upkeep(&mut self, now: Duration, context: &Context<OwnerMessage>) {
-        let skew = self.shared.clock.skew();
-        self.skewed.set(f64::from(u8::from(skew.is_some())));
+        let (distance, skew) = self.shared.clock.skew().unzip();
+        self.skew.set(distance.unwrap_or_default().as_secs_f64());
+        self.skewed.set(f64::from(u8::from(self.shared.clock.check().is_err())));
+        if !std::mem::replace(&mut self.has_warned_of_skew, skew.is_some()) {
+            skew.iter().for_each(|skew| tracing::warn!("{skew}"));
+        }
         context
             .report_trouble(skew.or(self.saved.map.check_standing(self.shared.id).err()).as_ref());
         self.save_clock().await;
