@@ -109,7 +109,7 @@ fn circles(mut imports: Imports) -> Imports {
 
 #[test]
 fn no_modules_import_each_other_in_a_circle() {
-    for parent in [&[][..], &["storage"], &["search"]] {
+    for parent in [&[][..], &["storage"], &["search"], &["cluster"]] {
         let imports = imports_within(parent);
         assert!(!imports.is_empty(), "no imports were found in {parent:?}");
         assert_eq!(circles(imports), Imports::new(), "in {parent:?}");

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use clewdb_actors::cluster::Cluster;
-use clewdb_actors::cluster::ring::Identity;
+use clewdb_actors::cluster::membership::Identity;
 use clewdb_actors::storage::Storage;
 use clewdb_actors::supervision::Tree;
 use clewdb_actors::{cluster, search, storage};

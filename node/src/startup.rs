@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use clewdb_actors::cluster::Cluster;
 use clewdb_actors::cluster::documents::Documents;
-use clewdb_actors::cluster::ring::Identity;
+use clewdb_actors::cluster::membership::Identity;
 use clewdb_actors::search::Search;
 use clewdb_actors::storage::Storage;
 use clewdb_actors::supervision::{RestartPolicy, Strategy, Tree};

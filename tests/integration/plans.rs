@@ -41,7 +41,7 @@ fn document(random: &mut StdRng, id: u64) -> Document {
 }
 
 fn plan(random: &mut StdRng, levels: usize) -> Query {
-    let mut query = Query::new().exact(true).limit(random.random_range(1..30));
+    let mut query = Query::new().limit(random.random_range(1..30));
     query = query.offset(random.random_range(0..3));
     if random.random_bool(0.3) {
         query = query.filter(!Filter::equals("group", random.random_range(0..5)));
@@ -51,18 +51,18 @@ fn plan(random: &mut StdRng, levels: usize) -> Query {
         query = query.prefetch(plan(random, levels - 1)).weight(random.random_range(1..4u8).into());
     }
     let k = random.random_range(1..70);
-    query = query.fusion([Fusion::Rrf { k }, Fusion::QdrantRrf { k }][random.random_range(0..2)]);
+    let fusion = [Fusion::Rrf { k }, Fusion::QdrantRrf { k }][random.random_range(0..2)];
     let word = WORDS[random.random_range(0..4)];
     match random.random_range(0..if prefetches > 0 { 10 } else { 8 }) {
         0 => query.text(word),
-        1 => query.vector(vector(random)),
-        2 => query.vector(vector(random)).min_score(5.0),
-        3 => query.text(word).weight(0.5).vector(vector(random)),
-        4 => query.vector(vector(random)).mmr(Mmr::new(0.75).candidates(25)),
+        1 => query.vector(vector(random)).exact(true),
+        2 => query.vector(vector(random)).exact(true).min_score(5.0),
+        3 => query.text(word).weight(0.5).vector(vector(random)).exact(true).fusion(fusion),
+        4 => query.vector(vector(random)).exact(true).mmr(Mmr::new(0.75).candidates(25)),
         5 => query.order_by_id(),
         6 => query.order_by_descending("n"),
         7 => query.order_by(Order::ascending("n").starting_at(-5).once_per_value()),
-        _ => query,
+        _ => query.fusion(fusion),
     }
 }
 

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use clewdb_actors::cluster::ring;
+use clewdb_actors::cluster::membership;
 use clewdb_actors::storage::{self, Storage};
 use clewdb_actors::supervision::Tree;
 use clewdb_cli::DEFAULT_DATA;
@@ -114,7 +114,7 @@ pub(super) async fn recover(data: &Path, json: bool) -> Result<()> {
     }
     let tree = Tree::start().await?;
     let storage = Storage::open(tree.root(), &store, storage::Config::default()).await?;
-    let recovery = ring::recover(&storage).await?;
+    let recovery = membership::recover(&storage).await?;
     tree.shutdown().await?;
     eprintln!("warning: {}", recovery.warning);
     let text = format_args!(

@@ -64,11 +64,16 @@ impl Clock {
         if time.0 <= self.credible.load(Relaxed) {
             return;
         }
-        if time.0 <= self.horizon.load(Relaxed) {
+        if self.is_credible(time) {
             self.credible.fetch_max(time.0, Relaxed);
         } else if from_current_node() {
             self.suspect.fetch_max(time.0, Relaxed);
         }
+    }
+
+    /// Whether `time` is within the skew bound of the last reading of a node's clock.
+    pub(super) fn is_credible(&self, time: HybridTime) -> bool {
+        time.0 <= self.horizon.load(Relaxed)
     }
 
     /// The highest time that a node has given.

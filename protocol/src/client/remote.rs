@@ -168,7 +168,8 @@ impl Remote {
             NodeMessage::TooFarAhead(topology, refusal) => {
                 self.pool.learn(topology, exchange.started);
                 // The refusal stands if the time is that of a write which this one must follow.
-                let forgotten = self.pool.clock.stamper().last() < sent;
+                let last = self.pool.clock.stamper().last();
+                let forgotten = last < sent && self.pool.clock.is_credible(last);
                 Err(if forgotten { Error::unavailable(refusal.message()) } else { refusal })
             }
         }

@@ -104,12 +104,12 @@ impl Collection {
 
     /// The number of documents.
     pub async fn count(&self) -> Result<u64> {
-        self.tally(CollectionRequest::Count(None)).await
+        self.ask_for_count(CollectionRequest::Count(None)).await
     }
 
     /// The number of documents that match.
     pub async fn count_where(&self, filter: Filter) -> Result<u64> {
-        self.tally(CollectionRequest::Count(Some(filter))).await
+        self.ask_for_count(CollectionRequest::Count(Some(filter))).await
     }
 
     /// Streams the documents, in id order unless it is [given another](Documents::order_by).
@@ -144,7 +144,7 @@ impl Collection {
     pub async fn wait_until_indexed(&self) -> Result<()> {
         let (mut least, mut since) = (u64::MAX, Instant::now());
         loop {
-            match self.tally(CollectionRequest::Backlog).await? {
+            match self.ask_for_count(CollectionRequest::Backlog).await? {
                 0 => return Ok(()),
                 backlog if backlog < least => (least, since) = (backlog, Instant::now()),
                 backlog if since.elapsed() > self.database.options.timeout => {
@@ -209,7 +209,7 @@ impl Collection {
         }
     }
 
-    async fn tally(&self, request: CollectionRequest) -> Result<u64> {
+    async fn ask_for_count(&self, request: CollectionRequest) -> Result<u64> {
         match self.call(request).await? {
             Response::Count(count) => Ok(count),
             other => Err(other.unexpected()),

@@ -1,9 +1,12 @@
 //! The faults, and how each begins and ends. Faults overlap unless one says otherwise.
 
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use clewdb::simulated::Node;
+use clewdb_actors::cluster::clock::TimeSource;
 use clewdb_actors::storage::Keyspace;
 use clewdb_actors::supervision;
 use clewdb_actors::testing::SimulatedDisk;
@@ -278,16 +281,22 @@ fn set_clock(world: &World, target: usize, error_ms: i64) -> i64 {
 }
 
 /// Only a node that has heard its peers can tell that its clock is wrong, so no other fault begins
-/// meanwhile. A node that never has a peer must live with what its clock said.
+/// meanwhile. Its peers remember the jump for a while, so only one machine's clock ever jumps. A node
+/// that never has a peer must live with what its clock said.
 fn jump_clock(world: &mut World, target: usize, span: Duration) -> Result<bool, Failed> {
     let (plan, machine) = (&world.plan, &world.machines[target]);
     let staying = machine.start_at.is_some_and(|at| at < process::now());
     let steady = plan.nodes >= 3 && !plan.ring_changes && !plan.destroys_a_copy() && staying;
-    if !(plan.is_lone() || steady) {
+    if !(plan.is_lone() || steady) || *world.workload.jumper.get_or_init(|| target) != target {
         return Ok(false);
     }
+    let before = machine.clock.wall();
+    let knows_better = |node: &Arc<Node>| {
+        let clock = node.cluster.clock();
+        clock.check().is_err() && clock.now().0.abs_diff(before.0) < 60_000
+    };
     let former = set_clock(world, target, pick(&[3_600_000, -3_600_000, 31_536_000_000]));
-    if !plan.is_lone() && machine.node().is_none_or(|node| node.cluster.clock().check().is_ok()) {
+    if !plan.is_lone() && !machine.node().is_some_and(knows_better) {
         set_clock(world, target, former);
         return Ok(false);
     }

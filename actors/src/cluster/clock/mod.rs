@@ -3,7 +3,7 @@
 //! Every stamp is above all that this node has issued or observed. Its wall time is the one on which
 //! the nodes in touch agree, so a wrong clock loses no write. A version further ahead than the skew
 //! bound advances nothing. While most peers are that far from this node's own wall clock, it issues
-//! no stamps and expires nothing.
+//! no stamps and drops no expired record.
 
 mod skew;
 mod source;
@@ -67,7 +67,7 @@ impl Clock {
         self.trusted_wall().unwrap_or_else(|skewed| skewed.likeliest)
     }
 
-    /// The time by which records expire, or `None` while nothing may.
+    /// The time by which expired records may be dropped for good, or `None` while none may.
     pub fn expiry_time(&self) -> Option<UnixMillis> {
         self.trusted_wall().ok()
     }

@@ -227,7 +227,7 @@ impl Coordinator {
                     round[n] = outcome;
                 }
             }
-            let now = self.0.clock.expiry_time();
+            let now = Some(self.0.clock.now());
             for outcome in round {
                 let mut held = outcome.ok_or_else(|| {
                     Error::unavailable("a replica withheld a value that it was asked for; retry")

@@ -176,7 +176,7 @@ impl Coordinator {
                 tracker,
             )
         });
-        let (merged, resume) = reading.await?.0.merge(self.0.clock.expiry_time());
+        let (merged, resume) = reading.await?.0.merge(Some(self.0.clock.now()));
 
         let disputed = merged.iter().filter(|(_, record)| record.is_none());
         let disputed = disputed.map(|(key, _)| key.clone()).collect();

@@ -41,7 +41,7 @@ impl Coordinator {
     ) -> Result<Page> {
         let mut cursor = snapshot.cursor(Keyspace::Keys, range, reverse);
         let (mut page, mut resume) = (Packer::new(limit, Entry::new), None);
-        let (now, mut items, mut bytes, mut skipped) = (self.0.clock.expiry_time(), 0, 0, 0);
+        let (now, mut items, mut bytes, mut skipped) = (Some(self.0.clock.now()), 0, 0, 0);
         while let Some(entry) = cursor.next()? {
             match entry.record.value.filter(|_| entry.record.header().is_live(now)) {
                 Some(value) => {
@@ -62,6 +62,6 @@ impl Coordinator {
 /// Reads the clock only for a record that can expire.
 #[inline]
 pub(super) fn live_value(clock: &Clock, record: RecordRef<'_>) -> Option<Bytes> {
-    let now = record.expires_at.and_then(|_| clock.expiry_time());
+    let now = record.expires_at.map(|_| clock.now());
     record.value.filter(|_| record.header().is_live(now)).map(Bytes::copy_from_slice)
 }

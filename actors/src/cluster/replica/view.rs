@@ -89,7 +89,7 @@ impl Replica {
             (key, Held { header, value: has_value.then_some(value) })
         };
         let (mut page, mut listed, mut resume) = (Packer::new(scan.limit, hold), 0, None);
-        let (now, mut examined, mut live, mut bytes) = (self.0.clock.expiry_time(), 0, 0, 0);
+        let (now, mut examined, mut live, mut bytes) = (Some(self.0.clock.now()), 0, 0, 0);
         while let Some(entry) = cursor.next()? {
             examined += 1;
             if scan.partitions.is_none()

@@ -18,5 +18,3 @@ pub(super) use checked::{CheckedMap, check_level};
 pub use map::{ClusterMap, Epoch, MAX_REPLICAS, Member, Owners};
 pub use placement::Ring;
 pub use roster::Roster;
-
-pub use super::membership::{Config, Identity, Membership, recover};

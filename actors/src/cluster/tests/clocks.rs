@@ -37,7 +37,11 @@ async fn a_clock_a_year_ahead_is_refused_by_name_and_keys_stay_writable_through_
     let cluster = TestCluster::start(3).await;
     let (ahead, other) = (cluster.node(2), cluster.node(0));
     let lease = Mutation { ttl: Some(Duration::from_secs(3_600)), ..mutation("lease", Some("v")) };
-    other.coordinator().write_keys(vec![lease], false, &at(Consistency::All)).await.unwrap();
+    let lapsed = Mutation { ttl: Some(Duration::from_millis(1)), ..mutation("lapsed", Some("v")) };
+    let all = at(Consistency::All);
+    other.coordinator().write_keys(vec![lease, lapsed], false, &all).await.unwrap();
+    let written = UnixMillis::now();
+    eventually("a moment passed", || UnixMillis::now().0 > written.0 + 500).await;
     cluster.time(2).set_shift_ms(YEAR.as_millis() as i64);
     eventually("the node distrusted its clock", || ahead.cluster.clock().check().is_err()).await;
 
@@ -46,6 +50,7 @@ async fn a_clock_a_year_ahead_is_refused_by_name_and_keys_stay_writable_through_
     other.write("k", Some("v"), &at(Consistency::All)).await.unwrap();
     assert_eq!(ahead.get("k").await.unwrap().as_deref(), Some("v"));
     assert_eq!(ahead.get("lease").await.unwrap().as_deref(), Some("v"));
+    assert_eq!(ahead.get("lapsed").await.unwrap(), None);
 
     cluster.time(2).set_shift_ms(0);
     eventually("the node trusted its clock", || ahead.cluster.clock().check().is_ok()).await;

@@ -96,6 +96,7 @@ async fn a_retry_under_a_clients_stamp_neither_overwrites_nor_extends_a_lifetime
         assert!(node.get("lease").await.unwrap().is_some());
 
         shift(20_000);
+        eventually("the nodes heard the time", || node.cluster.clock().now() >= expiry).await;
         assert_eq!(node.get("lease").await.unwrap(), None);
         let page = node.coordinator().scan_keys(Range::all(), false, 9, None, &options).await;
         assert_eq!(page.unwrap().entries.len(), 1);
@@ -122,7 +123,8 @@ async fn deletes_hold_against_the_hints_of_a_node_that_was_admitted_and_never_jo
     let cluster = TestCluster::start(1).await;
     let (owner, unjoined) = (cluster.node(0), cluster.add().await);
     cluster.until_met().await;
-    owner.receive(Class::Quorum, Reception::Stalled);
+    let receive = |how| [Class::Quorum, Class::Bulk].map(|class| owner.receive(class, how));
+    receive(Reception::Stalled);
     let brief = Options { timeout: Duration::from_millis(100), ..Options::default() };
     let node = cluster.node(unjoined);
     let outcome = node.coordinator().write_keys(puts(5, "late"), false, &brief).await;
@@ -130,7 +132,7 @@ async fn deletes_hold_against_the_hints_of_a_node_that_was_admitted_and_never_jo
     eventually("the hints were stored", || node.pending_hints() == 5).await;
     cluster.stop(unjoined).await;
 
-    owner.receive(Class::Quorum, Reception::Open);
+    receive(Reception::Open);
     let keys = || (0..5).map(|number| format!("k{number}"));
     // A delete in the millisecond of the put could order either way.
     let written = UnixMillis::now();

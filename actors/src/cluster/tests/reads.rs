@@ -49,6 +49,7 @@ async fn a_version_that_one_read_has_returned_is_never_missed_by_a_later_one() {
 async fn a_read_asks_one_peer_and_moves_no_value_that_it_already_has() {
     let cluster = TestCluster::with(3, without_hedging).await;
     let (node, outsider) = (cluster.node(0), cluster.node(cluster.add().await));
+    cluster.until_met().await;
     let value = "x".repeat(10_000);
     node.write("k", Some(&value), &at(Consistency::All)).await.unwrap();
     let traffic = || {

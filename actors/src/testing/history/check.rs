@@ -48,11 +48,17 @@ struct Evidence<'a> {
 }
 
 impl Evidence<'_> {
+    /// The time by which it had its version.
+    fn stamped(&self) -> Duration {
+        let ended = if self.write.outcome == Outcome::Stamped { self.write.ended } else { NEVER };
+        ended.min(self.settled)
+    }
+
     fn precedes(&self, other: &Self, skew: Duration) -> bool {
         let (ours, theirs) = (self.write, other.write);
         let one_client = ours.client == theirs.client && ours.outcome == Outcome::Acknowledged;
         let margin = if one_client { Duration::ZERO } else { skew };
-        self.settled.saturating_add(margin) < theirs.began || self.settled < other.last_read
+        self.stamped().saturating_add(margin) < theirs.began || self.settled < other.last_read
     }
 }
 
@@ -90,7 +96,7 @@ pub(super) fn key(
     by_settling.sort_by_key(|&n| all[n].settled);
     let successor = |earlier: usize| {
         let follows = |&&n: &&usize| n != earlier && all[earlier].precedes(&all[n], skew);
-        let first = (all[earlier].settled != NEVER).then(|| by_settling.iter().find(follows));
+        let first = (all[earlier].stamped() != NEVER).then(|| by_settling.iter().find(follows));
         first.flatten().map(|&n| &all[n])
     };
     let successors: Vec<_> = (0..all.len()).map(successor).collect();

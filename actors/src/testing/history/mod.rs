@@ -31,6 +31,8 @@ pub enum Outcome {
     Refused,
     /// It may take effect at any time, or never.
     Unknown,
+    /// The same, but it had its place in the order of writes by the time that its call ended.
+    Stamped,
 }
 
 /// A put, or with no value a delete. No two puts to one key may have the same value.
@@ -75,6 +77,7 @@ pub struct Totals {
 pub struct History {
     clock: Box<dyn Fn() -> Duration + Send + Sync>,
     keys: Mutex<BTreeMap<Bytes, Calls>>,
+    embedded: Mutex<Vec<ClientId>>,
 }
 
 impl Default for History {
@@ -87,7 +90,12 @@ impl Default for History {
 impl History {
     /// A history that takes its times from `clock`.
     pub fn on(clock: impl Fn() -> Duration + Send + Sync + 'static) -> Self {
-        Self { clock: Box::new(clock), keys: Mutex::default() }
+        Self { clock: Box::new(clock), keys: Mutex::default(), embedded: Mutex::default() }
+    }
+
+    /// Notes that `client` runs inside a node, so that none of its writes is stamped after its call.
+    pub fn set_embedded(&self, client: ClientId) {
+        self.embedded.lock().push(client);
     }
 
     /// Runs and records `call`, which writes `value` to `key`. Its outcome stays unknown if this
@@ -109,7 +117,8 @@ impl History {
         let outcome = match result.as_ref().map_err(|error| error.kind()) {
             Ok(()) => Outcome::Acknowledged,
             Err(ErrorKind::OutcomeUnknown | ErrorKind::Io | ErrorKind::Corruption) => {
-                Outcome::Unknown
+                let is_embedded = self.embedded.lock().contains(&client);
+                if is_embedded { Outcome::Stamped } else { Outcome::Unknown }
             }
             Err(_) => Outcome::Refused,
         };
@@ -156,7 +165,7 @@ impl History {
                 *match write.outcome {
                     Outcome::Acknowledged => &mut totals.acknowledged,
                     Outcome::Refused => &mut totals.refused,
-                    Outcome::Unknown => &mut totals.unknown,
+                    Outcome::Unknown | Outcome::Stamped => &mut totals.unknown,
                 } += 1;
             }
         }

@@ -48,6 +48,9 @@ fn an_undone_delete_is_caught() {
     assert_eq!(breach(&deleted(Acked), &["a"]), Some(Breach::Undeleted));
     assert_eq!(breach(&deleted(Unknown), &["", "a"]), Some(Breach::Undeleted));
     assert_eq!(breach(&deleted(Unknown), &["a", ""]), None);
+    let late = |outcome| [write(0, "a", 0, 1, outcome), write(1, "", 10, 11, Acked)];
+    assert_eq!(breach(&late(Unknown), &["a"]), None);
+    assert_eq!(breach(&late(Outcome::Stamped), &["a"]), Some(Breach::Undeleted));
 }
 
 #[test]

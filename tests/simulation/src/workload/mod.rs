@@ -30,6 +30,8 @@ pub struct Workload {
     pub clock_changes: AtomicU64,
     /// The name of the node whose machine is gone for good.
     pub lost: OnceLock<String>,
+    /// The machine whose clock may jump.
+    pub jumper: OnceLock<usize>,
     running: AtomicBool,
     busy: Arc<()>,
     clients: AtomicUsize,
@@ -60,6 +62,7 @@ impl Workload {
             journals: transactions::Journals::default(),
             clock_changes: AtomicU64::new(0),
             lost: OnceLock::new(),
+            jumper: OnceLock::new(),
             running: AtomicBool::new(false),
             busy: Arc::default(),
             clients: AtomicUsize::new(0),
@@ -153,6 +156,9 @@ pub struct User {
 impl User {
     pub fn new(workload: &Arc<Workload>, db: Database, access: Access) -> Self {
         let id = ClientId(workload.clients.fetch_add(1, Relaxed));
+        if access == Access::Embedded {
+            workload.history.set_embedded(id);
+        }
         Self { id, access, db, workload: Arc::clone(workload), seen: keys::Seen::default() }
     }
 

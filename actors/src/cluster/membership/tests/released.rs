@@ -32,7 +32,7 @@ async fn a_map_of_level_one_is_stored_and_sent_exactly_as_the_first_release_wrot
     assert_eq!(stored(), released);
 
     let json = str::from_utf8(&released[9..]).unwrap().strip_prefix(r#"{"map":"#).unwrap();
-    let json = json.strip_suffix(r#","promised":null,"accepted":null}"#).unwrap();
+    let (json, _votes) = json.split_once(r#","promised":"#).unwrap();
     let sent = codec::encode(&Message::Chosen(ledger.map)).unwrap();
     assert_eq!(sent, codec::encode(&(1u32, json)).unwrap());
 }
