@@ -11,7 +11,7 @@ use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use crate::Result;
+use crate::{Error, ErrorKind, Result};
 
 macro_rules! random_id {
     ($(#[$doc:meta])* $name:ident) => {
@@ -78,6 +78,21 @@ pub struct Peer {
     pub id: Option<NodeId>,
     /// A host name or IP address, with a port.
     pub addr: Arc<str>,
+}
+
+/// Release 0.1.0 says the same, so these words never change.
+const TWIN: &str = "both nodes have the id";
+
+/// How a [`Network`] refuses a connection from another process with its own node's id.
+pub fn twin_refusal(node: NodeId) -> Error {
+    Error::unauthorized(format!(
+        "{TWIN} {node}, so one runs on a copy of the other's data directory; start it on an empty one"
+    ))
+}
+
+/// Whether a call failed with a [`twin_refusal`].
+pub fn is_twin_refusal(error: &Error) -> bool {
+    error.kind() == ErrorKind::Unauthorized && error.message().contains(TWIN)
 }
 
 /// Sends messages to other nodes.

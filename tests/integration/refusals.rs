@@ -2,7 +2,8 @@
 
 use std::net::UdpSocket;
 
-use crate::processes::{Outcome, Server, lone, program};
+use crate::processes::{Outcome, Server, lone, program, ring_of_three};
+use crate::released::copy;
 
 #[test]
 fn a_wrong_token_is_refused() {
@@ -103,4 +104,28 @@ fn an_unknown_or_impossible_setting_stops_start_up_by_name() {
     let server =
         Server::start(root.path(), "a", &["--config", file.to_str().unwrap(), "--replicas", "2"]);
     assert_eq!(server.run(&["cluster", "status", "--json"]).json()[0]["replicas"], 2);
+}
+
+#[test]
+fn a_twin_and_an_older_copy_are_refused_by_name_and_the_node_goes_on() {
+    let (root, [a, mut b, mut c]) = ring_of_three();
+    let serve = |name: &str| {
+        let mut serve = program();
+        serve.args(["serve", "--stop-with-stdin", "--listen", "127.0.0.1:0", "--http", "off"]);
+        Outcome::of(serve.arg("--data").arg(root.path().join(name)))
+    };
+    c.terminate();
+    for name in ["twin", "older"] {
+        copy(&c.data, &root.path().join(name));
+    }
+    c.restart();
+    serve("twin").fails(1, "a copy of node \"c\", which is running");
+
+    c.run(&["put", "k", "old", "--consistency", "all"]).succeeds();
+    b.terminate();
+    c.run(&["put", "k", "new"]).succeeds();
+    c.terminate();
+    serve("older").fails(1, "an outdated copy of node \"c\"");
+    c.restart();
+    assert_eq!(a.run(&["get", "k"]).succeeds().trim(), "new");
 }

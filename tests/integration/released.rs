@@ -92,7 +92,7 @@ async fn write_this_release() {
     a.shutdown().await.unwrap();
 }
 
-fn copy(from: &Path, to: &Path) {
+pub fn copy(from: &Path, to: &Path) {
     if from.is_file() {
         return fs::copy(from, to).map(drop).unwrap();
     }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
-use clewdb_protocol::peer::{Class, Network, NodeId, Peer, PeerHandler, ProtocolVersion};
+use clewdb_protocol::peer::{self, Class, Network, NodeId, Peer, PeerHandler, ProtocolVersion};
 use clewdb_protocol::{Error, Result};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -143,6 +143,9 @@ impl Endpoint {
             return Err(unreachable());
         }
         let theirs = port.handler().ok_or_else(unreachable)?.cluster();
+        if port.node == self.port.node && !Arc::ptr_eq(&port, &self.port) {
+            return Err(peer::twin_refusal(port.node));
+        }
         match (self.port.handler().and_then(|handler| handler.cluster()), theirs) {
             (Some(ours), Some(theirs)) if ours != theirs => Err(Error::unauthorized(format!(
                 "the node at {} is in cluster {theirs}, and this one in cluster {ours}",

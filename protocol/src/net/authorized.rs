@@ -14,10 +14,11 @@ use tokio_util::sync::CancellationToken;
 
 use super::budget::Budget;
 use super::link::{Answer, Ending, Link, Responder};
-use super::{Greeting, Service, Session, SessionId, Transport};
+use super::{Service, Session, SessionId, Transport};
 use crate::admin::Role;
 use crate::peer::{Class, ProtocolVersion};
 use crate::trust::Grant;
+use crate::wire::Topology;
 use crate::{Error, Result};
 
 /// One client may hold this fraction of the memory for all of them.
@@ -55,8 +56,8 @@ impl AuthorizedSession {
         Ok(Self { session, grant, transport: transport.clone(), open, refused, _slot: slot })
     }
 
-    pub(super) fn greeting(&self) -> Greeting {
-        self.session.greeting()
+    pub(super) fn topology(&self) -> Topology {
+        self.session.topology()
     }
 
     /// Serves the connection until it ends, its token stops being good, or `stop`.

@@ -50,7 +50,8 @@ pub(crate) struct Welcome {
     pub(crate) topology: Option<Topology>,
 }
 
-/// What a client learns as it connects.
+/// What a client learns as it connects without QUIC.
+#[cfg(any(test, feature = "testing"))]
 #[derive(Clone, Debug)]
 pub struct Greeting {
     pub(crate) version: ProtocolVersion,

@@ -123,7 +123,7 @@ impl Listener {
                     self.transport.authorize(&*self.peers, &*self.service, &token, Role::Read)?;
                 let session =
                     AuthorizedSession::open(&self.transport, &self.service, grant, version)?;
-                let topology = session.greeting().topology;
+                let topology = Some(session.topology());
                 (Guest::Client(session), topology)
             }
             Caller::Node(remote) => {
@@ -135,11 +135,7 @@ impl Listener {
                     return Err(Error::unavailable("the address is this node's own"));
                 }
                 if remote.node == own.node {
-                    return Err(Error::unauthorized(format!(
-                        "both nodes have the id {}, so one runs on a copy of the other's data \
-                         directory; start it on an empty one",
-                        own.node
-                    )));
+                    return Err(crate::peer::twin_refusal(own.node));
                 }
                 let cluster = hello.cluster.or(cluster);
                 (

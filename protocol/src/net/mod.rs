@@ -24,6 +24,7 @@ mod tests;
 mod transport;
 
 pub use config::Config;
+#[cfg(any(test, feature = "testing"))]
 pub use greeting::Greeting;
 pub use service::{Service, SessionId};
 pub use session::Session;

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::link::Answer;
-use super::{Greeting, Service, SessionId};
+use super::{Service, SessionId};
 use crate::admin::Role;
 use crate::peer::ProtocolVersion;
 use crate::request::{Options, Response};
@@ -36,8 +36,9 @@ impl Session {
     }
 
     /// What the client is told as it connects.
-    pub fn greeting(&self) -> Greeting {
-        Greeting { version: self.version, topology: Some(self.topology()) }
+    #[cfg(any(test, feature = "testing"))]
+    pub fn greeting(&self) -> super::Greeting {
+        super::Greeting { version: self.version, topology: Some(self.topology()) }
     }
 
     /// Answers one message of a client that holds every role, by the same paths as over QUIC.
@@ -163,7 +164,7 @@ impl Session {
         NodeMessage::Read { response, time }
     }
 
-    fn topology(&self) -> Topology {
+    pub(super) fn topology(&self) -> Topology {
         let mut nodes = self.service.nodes();
         nodes.truncate(MOST_NODES);
         Topology { time: self.service.time(), lone: self.service.is_lone(), nodes }

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use clewdb_protocol::peer::{Class, ClusterId, Network, NodeId, Peer};
+use clewdb_protocol::peer::{self, Class, ClusterId, Network, NodeId, Peer};
 use clewdb_protocol::version::UnixMillis;
 use clewdb_protocol::{Error, ErrorKind, Range, Result};
 use futures_util::StreamExt;
@@ -175,7 +175,12 @@ impl Bootstrap<'_> {
             return Ok(());
         };
         match self.hello(&former, Some(map.cluster), name, Instant::now() + RESUME_WAIT).await {
-            Err(twin) if twin.kind() == ErrorKind::Conflict => Err(Error::invalid(twin.message())),
+            Err(refusal) if peer::is_twin_refusal(&refusal) => Err(Error::invalid(format!(
+                "this directory is a copy of node {:?}, which is running at {}; to add a node, \
+                 start one with an empty directory",
+                map.name_of(self.id),
+                former.addr
+            ))),
             _ => Ok(()),
         }
     }

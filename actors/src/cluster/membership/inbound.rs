@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use clewdb_protocol::feature::FeatureLevel;
 use clewdb_protocol::peer::{Class, NodeId};
-use clewdb_protocol::{Error, ErrorKind, Result, codec};
+use clewdb_protocol::{Error, Result, codec};
 use tokio::time::Instant;
 
 use super::Membership;
@@ -19,10 +19,10 @@ impl Membership {
     /// Answers a peer's message to the membership service, less its service byte.
     pub async fn handle(&self, from: NodeId, message: Bytes, deadline: Instant) -> Result<Bytes> {
         let shared = &*self.shared;
+        if from == shared.id {
+            return Err(Error::unavailable("that is this node's own address"));
+        }
         match self.decode(&message)? {
-            // Only a node that is starting says hello, and this one is past that.
-            Request::Hello(_) if from == shared.id => Err(twin_of(&shared.name, &shared.addr)),
-            _ if from == shared.id => Err(Error::unavailable("that is this node's own address")),
             Request::Hello(hello) => self.welcome(from, hello, FeatureLevel::V1, deadline).await,
             Request::Admit(hello, supports) => self.welcome(from, hello, supports, deadline).await,
             Request::Note(note) => {
@@ -104,12 +104,4 @@ impl Membership {
         }
         Ok(())
     }
-}
-
-fn twin_of(name: &str, addr: &str) -> Error {
-    let refusal = format!(
-        "this directory is a copy of node {name:?}, which is running at {addr}; to add a node, \
-         start one with an empty directory"
-    );
-    Error::new(ErrorKind::Conflict, refusal)
 }

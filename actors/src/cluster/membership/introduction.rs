@@ -35,7 +35,7 @@ impl Membership {
     #[inline]
     pub fn has_met(&self, node: NodeId) -> bool {
         let shared = &*self.shared;
-        node == shared.id || shared.introduced.peek().contains(&node) || {
+        node == shared.id || shared.introduced.peek().contains_key(&node) || {
             // A node that is no member is refused for that, and by name.
             let map = shared.maps.peek();
             !map.allows(Feature::StartChecks) || !map.members.contains_key(&node)
@@ -94,8 +94,8 @@ impl Shared {
         class: Class,
         deadline: Instant,
     ) -> Result<()> {
-        self.exchange(node, class, deadline).await?;
-        self.introduced.edit(|introduced| introduced.insert(node));
+        let seen = self.exchange(node, class, deadline).await?.seen;
+        self.introduced.edit(|introduced| introduced.insert(node, seen));
         Ok(())
     }
 
@@ -141,7 +141,7 @@ impl Shared {
         self.check_cluster(cluster)?;
         self.peers.set_build(from, epoch, &build);
         let seen = self.peers.note_start(from, &lineage);
-        if seen != lineage.latest() {
+        if lineage.latest().is_some_and(|shown| seen != Some(shown)) {
             let node = self.maps.peek().name_of(from);
             tracing::warn!(?node, "refused a process that lacks the latest start of its node");
         }
@@ -173,7 +173,7 @@ impl Shared {
         let (map, build) = (self.maps.peek(), Build::supporting(FeatureLevel::V1));
         let is_news =
             map.members.contains_key(&node) && self.peers.set_build(node, map.epoch, &build);
-        if self.introduced.peek().contains(&node) {
+        if self.introduced.peek().contains_key(&node) {
             self.introduced.edit(|introduced| introduced.remove(&node));
         }
         let who = format_args!("node {:?}", map.name_of(node));

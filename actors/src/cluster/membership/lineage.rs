@@ -80,19 +80,19 @@ impl Starts {
         Ok(Self { node, storage, on_disk: Published::new(lineage.into()), unsaved })
     }
 
-    /// The lineage to show to a peer. It lacks this start for as long as the disk takes no writes.
+    /// The lineage to show to a peer. It is empty until this start is on disk, since the one before
+    /// may have been read from a log that was never synced.
     pub(super) async fn to_show(&self) -> Lineage {
         let save = async {
             let mut unsaved = self.unsaved.lock().await;
-            if let Some(lineage) = unsaved.clone()
-                && self.save(lineage.clone(), None).await.is_ok()
-            {
+            if let Some(lineage) = unsaved.clone() {
+                self.save(lineage.clone(), None).await.ok()?;
                 self.on_disk.set(lineage.into());
                 *unsaved = None;
             }
+            Some(Lineage::clone(&self.on_disk.get()))
         };
-        _ = timeout(SAVE_WAIT, save).await;
-        Lineage::clone(&self.on_disk.get())
+        timeout(SAVE_WAIT, save).await.ok().flatten().unwrap_or_default()
     }
 
     pub(super) fn includes(&self, start: Start) -> bool {

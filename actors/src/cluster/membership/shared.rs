@@ -1,6 +1,6 @@
 //! What the `ring-owner` and the `swim-prober` publish, and what outlives their restarts.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use tokio::sync::{SetOnce, watch};
 
 use super::Config;
 use super::bootstrap::Footing;
-use super::lineage::Starts;
+use super::lineage::{Start, Starts};
 use super::peers::{Build, PeerRecords};
 use super::published::Published;
 use super::wire::{Body, Note, Request};
@@ -45,8 +45,8 @@ pub(super) struct Shared {
     pub(super) report: watch::Sender<Option<Report>>,
     pub(super) starts: Starts,
     pub(super) peers: PeerRecords,
-    /// The peers that have acknowledged this node since it started.
-    pub(super) introduced: Published<BTreeSet<NodeId>>,
+    /// The peers that have acknowledged this node since it started, and the start that each has seen.
+    pub(super) introduced: Published<BTreeMap<NodeId, Option<Start>>>,
     /// The highest level that this process has synced a pledge of.
     pub(super) pledged: tokio::sync::Mutex<FeatureLevel>,
     /// Why this node must stop.

@@ -47,7 +47,7 @@ async fn run_rounds(membership: &Membership) {
             recheck_at = Instant::now() + RECHECK;
         }
         shared.peers.prune(&map);
-        if map.members.contains_key(&shared.id) {
+        if map.members.contains_key(&shared.id) && map.members.len() > 1 {
             shared.introduce_to_all(&map, recheck).await;
         }
         let saved = matches!(timeout(SAVE_WAIT, shared.peers.save()).await, Ok(Ok(())));
@@ -72,11 +72,16 @@ impl Shared {
     /// Introduces this node to the peers that do not know it, and if `recheck` to one that does.
     async fn introduce_to_all(&self, map: &ClusterMap, recheck: bool) {
         let (roster, introduced) = (self.rosters.get(), self.introduced.get());
-        if introduced.iter().any(|&node| !self.is_known(node, map)) {
-            self.introduced.edit(|introduced| introduced.retain(|&node| self.is_known(node, map)));
+        if introduced.keys().any(|&node| !self.is_known(node, map)) {
+            self.introduced
+                .edit(|introduced| introduced.retain(|&node, _| self.is_known(node, map)));
         }
         let living = self.others(map).into_iter().filter(|&n| roster.liveness(n) != Liveness::Dead);
-        let (known, mut due): (Vec<_>, Vec<_>) = living.partition(|node| introduced.contains(node));
+        // A peer that was met before this start was on disk is shown it once it is.
+        let start = self.starts.to_show().await.latest();
+        let is_up_to_date = |seen: &Option<_>| start.is_none() || *seen == start;
+        let (known, mut due): (Vec<_>, Vec<_>) =
+            living.partition(|node| introduced.get(node).is_some_and(is_up_to_date));
         due.extend(known.choose(&mut rand::rng()).filter(|_| recheck));
         let introduce = |node| async move {
             let deadline = Instant::now() + INTRODUCTION_TIMEOUT;

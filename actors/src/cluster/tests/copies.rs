@@ -3,7 +3,8 @@
 use clewdb_protocol::peer::Class;
 use clewdb_protocol::{Error, ErrorKind};
 
-use super::harness::{Reception, TestCluster, puts, without_healing};
+use super::harness::{Reception, TestCluster, eventually, puts, without_healing};
+use crate::storage::{Keyspace, SyncPoint};
 
 #[track_caller]
 fn assert_outdated(refusal: &Error) {
@@ -82,4 +83,25 @@ async fn an_older_copy_that_started_unseen_is_in_no_quorum_with_a_peer_that_know
         cluster.node(2).receive(Class::Gossip, Reception::Open);
         assert_outdated(&cluster.node(2).tree.stopped().await.unwrap_err());
     }
+}
+
+#[tokio::test]
+async fn a_start_that_reaches_the_disk_late_is_still_shown_to_every_peer() {
+    let cluster = TestCluster::start(3).await;
+    cluster.stop(2).await;
+    let older = cluster.disk(2).copy();
+    let seen = |peer| {
+        let key = format!("ring/peer/{}", cluster.node(2).id);
+        cluster.node(peer).storage.get(Keyspace::Meta, key.as_bytes()).unwrap()
+    };
+    cluster.disk(2).fail(Some(SyncPoint::LogFrames));
+    cluster.restart(2).await;
+    cluster.until_met().await;
+    let before = [seen(0), seen(1)];
+    cluster.disk(2).fail(None);
+    eventually("both saw the start", || seen(0) != before[0] && seen(1) != before[1]).await;
+
+    cluster.kill(2).await;
+    cluster.replace_disk(2, older);
+    assert_outdated(&cluster.try_restart(2).await.unwrap_err());
 }

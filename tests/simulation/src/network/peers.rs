@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use clewdb_protocol::peer::{Class, Network, NodeId, Peer, ProtocolVersion};
+use clewdb_protocol::peer::{self, Class, Network, NodeId, Peer, ProtocolVersion};
 use clewdb_protocol::{Error, Result};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -58,6 +58,13 @@ impl Network for PeerNetwork {
         message: Bytes,
         deadline: Instant,
     ) -> BoxFuture<'static, Result<Bytes>> {
+        if let Some((other, port)) = self.wires.find(&to.addr)
+            && port.node == self.node
+            && other != self.boot
+            && !self.wires.is_silent(self.boot, other)
+        {
+            return std::future::ready(Err(peer::twin_refusal(self.node))).boxed();
+        }
         let (sent, addr) = (self.dispatch(to, class, message, deadline), to.addr.clone());
         let (wires, from) = (self.wires.clone(), self.boot);
         async move {
