@@ -187,11 +187,12 @@ impl Shard {
         Ok(answer)
     }
 
-    async fn off_thread(
+    /// Runs a heavy part of a search on one of the cores that all this node's searches share.
+    pub(super) async fn off_thread<T: Send + 'static>(
         &self,
         deadline: Instant,
-        work: impl FnOnce() -> Result<Answer> + Send + 'static,
-    ) -> Result<Answer> {
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let core = timeout_at(deadline, Arc::clone(&self.cores).acquire_owned()).await;
         let core =
             core.map_err(|_| Error::overloaded("too many searches are waiting; retry later"))?;

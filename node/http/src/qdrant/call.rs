@@ -10,7 +10,7 @@ use axum::{Json, RequestExt};
 use bytes::Bytes;
 use clewdb_protocol::limits::NESTING;
 use clewdb_protocol::request::{MAX_TIMEOUT, Options};
-use clewdb_protocol::{Consistency, Database, Error, Result};
+use clewdb_protocol::{Consistency, Database, Error, Result, blocking};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -160,12 +160,5 @@ pub(super) async fn compute<T: Send + 'static>(
     heavy: bool,
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    if !heavy {
-        return work();
-    }
-    match tokio::task::spawn_blocking(work).await.map_err(|failure| failure.try_into_panic()) {
-        Ok(outcome) => outcome,
-        Err(Ok(panic)) => std::panic::resume_unwind(panic),
-        Err(Err(_)) => Err(Error::unavailable("the node is stopping")),
-    }
+    if heavy { blocking::run(work).await } else { work() }
 }

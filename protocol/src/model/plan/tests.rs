@@ -38,6 +38,8 @@ fn a_plan_that_is_too_large_or_makes_no_sense_is_refused_by_its_cause() {
         (fan(&near().with_vectors(true), 1), "returns no vectors"),
         (fan(&near(), 1).weight(-1.0), "weight is -1"),
         (fan(&near(), 1).weight(f32::NAN), "weight is NaN"),
+        (fan(&near(), 2).weight(2.0).vector([0.0, 1.0]), "where prefetches are fused"),
+        (fan(&near(), 2).weight(2.0).order_by("n"), "where prefetches are fused"),
         (fan(&near(), 1).fusion(Fusion::QdrantRrf { k: 0 }), "k is 0"),
         (fan(&near(), 2).exact(true), "on the prefetch"),
         (Query::new().order_by("n").ef(9), "on the prefetch"),

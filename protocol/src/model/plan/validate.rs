@@ -82,6 +82,12 @@ fn check_steps(stage: &Query) -> Result<()> {
             "a fusion needs several rankings, or prefetches and no ranking or order",
         ));
     }
+    if (ranks || sorts) && stage.prefetches.iter().any(|prefetch| prefetch.weight != 1.0) {
+        return Err(Error::invalid(
+            "a prefetch's weight counts only where prefetches are fused, and this query ranks or \
+             orders them itself",
+        ));
+    }
     let hits = stage.offset.saturating_add(stage.limit);
     limits::check_count("k (the offset plus the limit)", hits, limits::HITS)?;
     limits::check_count("ef", stage.ef.unwrap_or(0), limits::EF)?;

@@ -1,7 +1,7 @@
 //! Maximal marginal relevance: picks hits one at a time, each near the query and unlike the earlier.
 
 use clewdb_protocol::validation::check_vector;
-use clewdb_protocol::{Error, Metric, Mmr, Ranking, Target, blocking, limits};
+use clewdb_protocol::{Error, Metric, Mmr, Ranking, Target, limits};
 
 use super::Found;
 use super::attempt::{Attempt, Halt};
@@ -43,7 +43,8 @@ impl Attempt<'_> {
         .await?;
         let (vector, picks) = (vector.clone(), query.offset + query.limit);
         let picked = move || Ok(pick(metric, vector, mmr.diversity, candidates, picks));
-        Ok(blocking::run(picked).await?)
+        let job = self.executor.job;
+        Ok(job.node.shard.off_thread(job.deadline, picked).await?)
     }
 }
 

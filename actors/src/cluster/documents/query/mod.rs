@@ -30,7 +30,7 @@ use super::job::Job;
 
 /// How many queries of a batch are under way at a time.
 const QUERIES_AT_ONCE: usize = 16;
-/// How many stages of one request may hold vectors and a thread for MMR at a time.
+/// How many stages of one request may hold vectors for MMR at a time.
 const MMR_AT_ONCE: usize = 4;
 /// For each attempt at a query, how many more documents it ranks than it needs. The spare ones take
 /// the places of those that change before they are read.

@@ -4,13 +4,16 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use clewdb_protocol::version::Version;
 use clewdb_protocol::{DocId, Filter, Result, limits};
-use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::Found;
 use super::attempt::{Attempt, Halt};
 use super::fusion::fuse;
 use super::records::Records;
 use super::stage::Stage;
+
+/// How many prefetches of one query are under way at a time. Each may hold a page of documents.
+const STAGES_AT_ONCE: usize = 4;
 
 /// The documents that a stage's prefetches found, each with the oldest version that one of them saw.
 pub(super) struct Prefetched(pub(super) BTreeMap<DocId, Version>);
@@ -50,7 +53,7 @@ impl Attempt<'_> {
             for stage in level {
                 runs.push(self.run(stage, below.by_ref().take(stage.prefetches.len()).collect()));
             }
-            lists = try_join_all(runs).await?;
+            lists = stream::iter(runs).buffered(STAGES_AT_ONCE).try_collect().await?;
         }
         Ok(lists)
     }
