@@ -84,23 +84,30 @@ impl Follower {
     /// Fails if the map could not be applied at all, and returns why if it was only in part.
     async fn follow(&mut self) -> Result<Option<Error>> {
         let (map, mut trouble) = (self.membership.map(), None);
-        let collections = map.catalog.collections().iter();
         // A map that this actor never saw may have had a collection that is gone again.
         let is_unchanged =
             |old: &Arc<ClusterMap>| old.catalog == map.catalog && map.epoch.0 <= old.epoch.0 + 1;
         if !self.applied.as_ref().is_some_and(is_unchanged) {
             // A write still on its way to a dropped collection would otherwise land after the erasure.
             self.replica.drain(Instant::now() + DRAIN_TIMEOUT).await?;
-            let wanted = collections.clone().map(|c| (c.id, c.name.clone(), Arc::clone(&c.schema)));
+            let collections = map.catalog.collections().iter();
+            let wanted = collections.map(|c| (c.id, c.name.clone(), Arc::clone(&c.schema)));
             let synced = self.search.sync(wanted.collect()).await;
+            // Searches wait for this, and the look for what to erase may pass many erased records.
+            self.publish(&map, synced.clone().err());
             let exists = |id| self.membership.map().catalog.by_id(id).is_some();
             trouble = synced.and(self.search.erase_dropped(exists).await).err();
+        } else {
+            self.publish(&map, None);
         }
-        self.applied = trouble.is_none().then(|| Arc::clone(&map));
-        let astray = collections
-            .filter(|c| self.search.collection(c.id).is_none_or(|local| !local.follows(&c.schema)));
-        let failed = trouble.clone().map(|cause| (astray.map(|c| c.id).collect(), cause));
-        self.indexed.send_replace(Indexed { epoch: map.epoch, failed });
+        self.applied = trouble.is_none().then_some(map);
         Ok(trouble)
+    }
+
+    fn publish(&self, map: &ClusterMap, trouble: Option<Error>) {
+        let astray = (map.catalog.collections().iter())
+            .filter(|c| self.search.collection(c.id).is_none_or(|local| !local.follows(&c.schema)));
+        let failed = trouble.map(|cause| (astray.map(|c| c.id).collect(), cause));
+        self.indexed.send_replace(Indexed { epoch: map.epoch, failed });
     }
 }
