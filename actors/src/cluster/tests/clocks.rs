@@ -111,15 +111,13 @@ async fn an_overwrite_beats_a_put_through_a_node_whose_clock_is_five_seconds_ahe
             troubles.into_iter().any(|trouble| trouble.contains("s ahead of most of its peers"))
         };
         eventually("the node reported its clock", reported).await;
-        let keys = || (0..100).map(|number| format!("{fast}/{number}"));
-        for key in keys() {
+        // One key at a time, since a node that has seen a later stamp would win by that alone.
+        for key in (0..100).map(|number| format!("{fast}/{number}")) {
             cluster.node(fast).put(&key, "first").await.unwrap();
             assert_eq!(cluster.node(1).get(&key).await.unwrap().as_deref(), Some("first"));
-        }
-        // Writes in one millisecond may order either way, whatever the clocks.
-        let written = UnixMillis::now();
-        eventually("a moment passed", || UnixMillis::now().0 > written.0 + 2).await;
-        for key in keys().rev() {
+            // Writes in one millisecond may order either way, whatever the clocks.
+            let written = UnixMillis::now();
+            eventually("a moment passed", || UnixMillis::now().0 > written.0 + 2).await;
             cluster.node(0).put(&key, "second").await.unwrap();
             assert_eq!(cluster.node(1).get(&key).await.unwrap().as_deref(), Some("second"));
         }

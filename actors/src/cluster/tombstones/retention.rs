@@ -1,9 +1,9 @@
 //! Tells compaction which tombstones may go.
 //!
-//! A cluster's first and only member drops them at once, and remembers the latest that it
-//! dropped. When it gains a peer, even one that owns nothing but may hold hints, that becomes its first settled floor, so a compaction that is
-//! still running drops nothing that the trees count. From then on a tombstone is dropped only below
-//! a settled floor.
+//! A cluster's first and only member drops them at once, and remembers the latest that it dropped.
+//! When it gains a peer, even one that owns nothing but may hold hints, that becomes its first
+//! settled floor, so a compaction that is still running drops nothing that the trees count. From
+//! then on a tombstone is dropped only below a settled floor.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -62,7 +62,14 @@ impl TombstoneRetention {
 
     /// Stops dropping tombstones without a floor, and returns one that covers those dropped so far.
     pub fn end_solitude(&self) -> HybridTime {
-        HybridTime(self.solitary.fetch_or(SHARED, SeqCst) & !SHARED)
+        // A clock that was ahead may have expired records early, and a floor at their expiry would
+        // refuse every write until then. No version that was dropped is above the present.
+        let end = |mark: u64| {
+            let present = self.clock.cluster_time().0.saturating_add(1);
+            (mark & SHARED == 0).then(|| mark.min(present) | SHARED)
+        };
+        _ = self.solitary.try_update(SeqCst, SeqCst, end);
+        HybridTime(self.solitary.load(SeqCst) & !SHARED)
     }
 
     fn may_drop_without_floor(&self, deleted: HybridTime) -> bool {

@@ -54,3 +54,21 @@ async fn a_node_that_has_heard_no_peer_seals_no_floor_on_the_word_of_its_clock()
     cluster.until_seen(1, clewdb_protocol::admin::Liveness::Alive).await;
     load(&cluster, values(0..10, cluster.node(0).version())).await;
 }
+
+#[tokio::test]
+async fn what_a_lone_nodes_clock_expired_early_leaves_no_floor_in_the_future() {
+    let cluster = cluster(1).await;
+    let (node, mut lease) = (cluster.node(0), values([0], aged(0)));
+    lease[0].1.expires_at = Some(UnixMillis(UnixMillis::now().0 + YEAR_MS / 2));
+    load(&cluster, lease).await;
+    cluster.time(0).set_shift_ms(YEAR_MS as i64);
+    assert!(collect(&cluster).await);
+    assert!(contents(&node, Keys).is_empty());
+
+    cluster.time(0).set_shift_ms(0);
+    cluster.join(cluster.add().await).await;
+    let first_floor = settled(&node, 0);
+    load(&cluster, values(0..10, node.version())).await;
+    assert!(collect(&cluster).await);
+    assert_eq!(settled(&node, 0), first_floor);
+}
