@@ -1,4 +1,4 @@
-# From the root of the checkout: docker build -f ops/Dockerfile -t clewdb:0.1.0 .
+# From the root of the checkout: docker build -f ops/Dockerfile -t clewdb:0.2.0-dev .
 ARG BUILDER=docker.io/library/rust:1.95-bookworm
 ARG BASE=docker.io/library/debian:bookworm-slim
 

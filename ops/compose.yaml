@@ -8,7 +8,7 @@
 name: clewdb
 
 x-container: &container
-  image: clewdb:0.1.0
+  image: clewdb:0.2.0-dev
   pull_policy: never
   read_only: true
   cap_drop: [ALL]

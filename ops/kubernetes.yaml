@@ -66,7 +66,7 @@ spec:
                 matchLabels: { app.kubernetes.io/name: clewdb }
       containers:
         - name: clewdb
-          image: clewdb:0.1.0
+          image: clewdb:0.2.0-dev
           # Only the pod that `clewdb-found` names goes without seeds. Once that is deleted, a pod
           # that has lost its volume cannot found a second cluster.
           command:
