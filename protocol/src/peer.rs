@@ -117,6 +117,12 @@ pub trait Network: Send + Sync + 'static {
     /// `None` if this process has had none. It is known before the [`PeerHandler`] gets a message
     /// from that connection, and it is remembered after the connection ends.
     fn version_of(&self, node: NodeId) -> Option<ProtocolVersion>;
+
+    /// Whether `addr`, which this node advertises, leads straight to this process. It does not if a
+    /// router forwards it, or if it belongs to another machine.
+    fn listens_at<'a>(&'a self, _addr: &'a str) -> BoxFuture<'a, bool> {
+        Box::pin(std::future::ready(true))
+    }
 }
 
 /// Receives other nodes' messages, once they have proved that they hold the cluster key.

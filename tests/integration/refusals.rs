@@ -109,23 +109,26 @@ fn an_unknown_or_impossible_setting_stops_start_up_by_name() {
 #[test]
 fn a_twin_and_an_older_copy_are_refused_by_name_and_the_node_goes_on() {
     let (root, [a, mut b, mut c]) = ring_of_three();
-    let serve = |name: &str| {
+    let serve = |name: &str, flags: &[&str]| {
         let mut serve = program();
         serve.args(["serve", "--stop-with-stdin", "--listen", "127.0.0.1:0", "--http", "off"]);
-        Outcome::of(serve.arg("--data").arg(root.path().join(name)))
+        Outcome::of(serve.args(flags).arg("--data").arg(root.path().join(name)))
     };
     c.terminate();
-    for name in ["twin", "older"] {
+    for name in ["twin", "clone", "older"] {
         copy(&c.data, &root.path().join(name));
     }
     c.restart();
-    serve("twin").fails(1, "a copy of node \"c\", which is running");
+    let found_running = "a copy of node \"c\", which was found running";
+    serve("twin", &[]).fails(1, found_running);
+    serve("clone", &["--advertise", &c.addr]).fails(1, found_running);
 
     c.run(&["put", "k", "old", "--consistency", "all"]).succeeds();
     b.terminate();
     c.run(&["put", "k", "new"]).succeeds();
     c.terminate();
-    serve("older").fails(1, "an outdated copy of node \"c\"");
+    serve("twin", &[]).fails(1, found_running);
+    serve("older", &[]).fails(1, "an outdated copy of node \"c\"");
     c.restart();
     assert_eq!(a.run(&["get", "k"]).succeeds().trim(), "new");
 }

@@ -13,6 +13,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep, timeout_at};
 
+use super::lineage::Starts;
 use super::recovery::default_name;
 use super::wire::{Hello, Request, Welcome};
 use super::{Config, DEFAULT_REPLICAS, store};
@@ -27,12 +28,16 @@ const SEED_ATTEMPT: Duration = Duration::from_secs(10);
 /// How long a member waits to hear from any peer, and how many it asks.
 const RESUME_WAIT: Duration = Duration::from_secs(1);
 const RESUME_PEERS: usize = 8;
+/// How long a node that has moved waits to hear from its former address. It outlasts a slow lookup
+/// and a dial, so that it is the transport that finds nothing there.
+const FORMER_ADDRESS_WAIT: Duration = Duration::from_secs(20);
 /// How long a node with seeds and no peers waits to hear that those are of another cluster.
 const REFUSAL_WAIT: Duration = Duration::from_secs(5);
 
 pub(super) struct Bootstrap<'a> {
     pub(super) id: NodeId,
     pub(super) storage: &'a Storage,
+    pub(super) starts: &'a Starts,
     pub(super) network: &'a dyn Network,
     pub(super) config: &'a Config,
 }
@@ -166,21 +171,34 @@ impl Bootstrap<'_> {
     }
 
     /// To its peers, a copy that was taken from a running node looks like a restart of that node. So
-    /// a node that has moved asks at its former address, before it disturbs any peer.
+    /// a node asks at its address in the map, unless that leads to itself, before it disturbs any peer.
     async fn check_no_twin_runs(&self, name: &str, map: &ClusterMap) -> Result<()> {
-        let has_moved = |former: &Peer| !former.addr.is_empty() && *former.addr != *self.addr();
         // A copy of a cluster's only member is a cluster of its own.
-        let Some(former) = map.peer(self.id).filter(|it| has_moved(it) && map.members.len() > 1)
+        let Some(former) =
+            map.peer(self.id).filter(|it| !it.addr.is_empty() && map.members.len() > 1)
         else {
             return Ok(());
         };
-        match self.hello(&former, Some(map.cluster), name, Instant::now() + RESUME_WAIT).await {
-            Err(refusal) if peer::is_twin_refusal(&refusal) => Err(Error::invalid(format!(
-                "this directory is a copy of node {:?}, which is running at {}; to add a node, \
-                 start one with an empty directory",
-                map.name_of(self.id),
-                former.addr
-            ))),
+        let has_moved = *former.addr != *self.addr();
+        let deadline = Instant::now() + if has_moved { FORMER_ADDRESS_WAIT } else { RESUME_WAIT };
+        // A clone of a whole machine still advertises the original's address.
+        if !has_moved
+            && timeout_at(deadline, self.network.listens_at(&former.addr)).await != Ok(false)
+        {
+            return Ok(());
+        }
+        match self.hello(&former, Some(map.cluster), name, deadline).await {
+            Err(refusal) if peer::is_twin_refusal(&refusal) => {
+                let refusal = Error::invalid(format!(
+                    "this directory is a copy of node {:?}, which was found running at {}; to add \
+                     a node, start one with an empty directory",
+                    map.name_of(self.id),
+                    former.addr
+                ));
+                // A service manager would keep starting it, until the original happened to be down.
+                self.starts.mark_outdated(&refusal).await;
+                Err(refusal)
+            }
             _ => Ok(()),
         }
     }

@@ -77,7 +77,13 @@ impl Membership {
     ) -> Result<Self> {
         config.validate()?;
         let starts = Starts::load(id, storage.clone())?;
-        let bootstrap = Bootstrap { id, storage: &storage, network: &*network, config: &config };
+        let bootstrap = Bootstrap {
+            id,
+            storage: &storage,
+            starts: &starts,
+            network: &*network,
+            config: &config,
+        };
         let start = bootstrap.run().await?;
         let floor = store::load_clock(&storage)?.max(storage.latest_time());
         let writer = WriterId(rand::random());

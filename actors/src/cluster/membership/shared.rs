@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use clewdb_protocol::admin::RingChange;
 use clewdb_protocol::feature::FeatureLevel;
-use clewdb_protocol::peer::{Class, ClusterId, Network, NodeId, Peer};
+use clewdb_protocol::peer::{Class, ClusterId, Network, NodeId, Peer, ProtocolVersion};
 use clewdb_protocol::{Error, Result};
 use parking_lot::Mutex;
 use tokio::sync::{SetOnce, watch};
@@ -125,10 +125,22 @@ impl Shared {
         self.rosters.peek().peer(node).cloned().or_else(|| self.maps.peek().peer(node))
     }
 
+    /// Whether `node` may run release 0.1.0 although the level has risen, or is rising. Every member
+    /// has pledged by then, but a node that was removed just before has not.
+    fn may_be_old(&self, node: NodeId, map: &ClusterMap) -> bool {
+        let version = self.network.version_of(node);
+        version.map_or(!map.members.contains_key(&node), |it| it == ProtocolVersion::V1)
+    }
+
+    /// Sends a note, unless it holds a map that the receiver may be too old to read.
     pub(super) fn send(&self, to: &Peer, body: Body) {
         let map = self.maps.peek();
         let (addr, wall) = (Arc::clone(&self.addr), self.config.time.wall());
         let note = Request::Note(Note { cluster: map.cluster, epoch: map.epoch, addr, wall, body });
+        if !note.feature_level().is_first() && to.id.is_none_or(|node| self.may_be_old(node, &map))
+        {
+            return;
+        }
         match wire::encode(Service::Members, &note) {
             Ok(note) if note.len() <= GOSSIP_BYTES => self.network.send(to, Class::Gossip, note),
             Ok(note) => self.network.send(to, Class::Search, note),

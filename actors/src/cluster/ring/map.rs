@@ -233,6 +233,8 @@ impl ClusterMap {
     }
 
     /// As much of the map as release 0.1.0 can read, to show a node of it that it has been removed.
+    /// No node has chosen the result, so it is only for one that is starting, and stops at the sight
+    /// of it. A running node would pass it on.
     pub fn at_first_level(&self) -> Self {
         Self { feature_level: FeatureLevel::V1, ..self.clone() }
     }

@@ -16,7 +16,7 @@ fn assert_outdated(refusal: &Error) {
 async fn a_copy_of_a_running_node_is_refused_by_name_and_the_node_goes_on() {
     let cluster = TestCluster::start(3).await;
     let refusal = cluster.try_add_on(cluster.disk(2).copy()).await.unwrap_err();
-    assert!(refusal.message().contains("a copy of node \"n2\", which is running"), "{refusal}");
+    assert!(refusal.message().contains("a copy of node \"n2\", which was found"), "{refusal}");
 
     cluster.stop(1).await;
     cluster.node(2).put("k", "v").await.unwrap();

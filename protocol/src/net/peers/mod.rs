@@ -3,6 +3,7 @@
 mod keeper;
 mod table;
 
+use std::net::{SocketAddr, UdpSocket};
 use std::pin::pin;
 use std::sync::Arc;
 
@@ -179,5 +180,17 @@ impl Network for Transport {
 
     fn version_of(&self, node: NodeId) -> Option<ProtocolVersion> {
         self.0.peers.table.lock().version_of(node)
+    }
+
+    fn listens_at<'a>(&'a self, addr: &'a str) -> BoxFuture<'a, bool> {
+        let own = self.local_addr();
+        let is_own = move |addr: &SocketAddr| match own.ip().is_unspecified() {
+            // Only an address of this machine can be bound.
+            true => addr.port() == own.port() && UdpSocket::bind((addr.ip(), 0)).is_ok(),
+            false => *addr == own,
+        };
+        Box::pin(async move {
+            self.0.resolver.resolve(addr).await.is_ok_and(|found| found.addrs.iter().any(is_own))
+        })
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::mock::{Cluster, Node, eventually};
 use crate::Client;
 use crate::admin::Role;
-use crate::peer::{Class, Peer};
+use crate::peer::{Class, Network, Peer};
 
 const SLOW: Duration = Duration::from_secs(5);
 
@@ -69,4 +69,14 @@ async fn a_client_waits_for_a_slow_lookup_and_keeps_the_address_for_when_lookups
     cluster.names.forget("db:7433");
     let _node = node.stop().await.start().await;
     assert_eq!(db.get("key").await, Ok(None));
+}
+
+#[tokio::test]
+async fn a_node_tells_its_own_address_from_anothers() {
+    let cluster = Cluster::new();
+    let (a, b) = (cluster.add().await, cluster.add().await);
+    let (own, other) = (named(&cluster, "a:7433", &a), named(&cluster, "b:7433", &b));
+    assert!(a.transport.listens_at(&a.addr()).await && a.transport.listens_at(&own.addr).await);
+    assert!(!a.transport.listens_at(&b.addr()).await && !a.transport.listens_at(&other.addr).await);
+    assert!(!a.transport.listens_at("unknown:7433").await);
 }

@@ -8,8 +8,10 @@ use clewdb_protocol::feature::{Feature, FeatureLevel, RELEASE};
 use tokio::time::sleep;
 
 use super::nodes::{Disk, Node, cluster, cluster_with, config, create, eventually, settled};
+use crate::cluster::consensus::Message;
+use crate::cluster::membership::wire::Body;
 use crate::cluster::membership::{Config, recover};
-use crate::cluster::ring::MapChange;
+use crate::cluster::ring::{CheckedMap, MapChange};
 use crate::storage::SyncPoint;
 use crate::testing::MemoryNetwork;
 
@@ -210,4 +212,17 @@ async fn an_old_node_that_was_removed_to_let_the_level_rise_does_not_start_again
 
     let refusal = Node::start(&net, left_behind, old(config("b", &[]))).await.unwrap_err();
     assert!(refusal.message().contains("removed"), "{refusal}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_old_node_that_has_just_been_removed_is_sent_no_map_of_the_new_level() {
+    let (net, [a]) = cluster_with(old).await;
+    let b = start_old(&net, Disk::new().await, "b").await;
+    let (a, to) = (a.restart(&net).await, b.peer(b.id()).unwrap());
+    a.make(MapChange::Remove("b".into())).await.unwrap();
+    has_risen(&[&a]).await;
+
+    // The answer to a request for the map that was still in the owner's mailbox at the rise.
+    a.shared.send(&to, Body::Map(Message::Chosen(CheckedMap(a.map()))));
+    stays_at_one(&[&b]).await;
 }
