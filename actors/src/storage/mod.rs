@@ -55,6 +55,8 @@ pub(crate) use disk::create_dir_all;
 pub use disk::{File, FileSystem, Lock, SyncPoint, TableId};
 pub(crate) use encoding::Reader;
 pub use observer::{Change, Observer, Previous};
+#[cfg(feature = "testing")]
+pub use offline::simulated::Offline;
 pub use offline::{restore, salvage, verify};
 pub(crate) use prefetch::{prefetch, prefetch_line};
 pub use read::{Cursor, Snapshot};

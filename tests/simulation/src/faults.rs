@@ -19,7 +19,7 @@ use crate::network::end_of;
 use crate::plan::{pick, up_to};
 use crate::process::{self, Host};
 use crate::world::{Failed, World};
-use crate::{branches, machine, trace};
+use crate::{backups, branches, machine, trace};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -38,6 +38,7 @@ pub enum Fault {
     FullDisk,
     KilledActor,
     Compaction,
+    Backup,
     WrongClock,
     /// One clock is off by far more than the nodes tolerate.
     ClockJump,
@@ -58,7 +59,7 @@ type Remedy = Box<dyn FnOnce(&mut World)>;
 
 impl Fault {
     /// All that a plan chooses among.
-    pub const ALL: [Self; 19] = [
+    pub const ALL: [Self; 20] = [
         Self::Loss,
         Self::Delay,
         Self::Duplication,
@@ -72,6 +73,7 @@ impl Fault {
         Self::FullDisk,
         Self::KilledActor,
         Self::Compaction,
+        Self::Backup,
         Self::WrongClock,
         Self::ClockJump,
         Self::Damage,
@@ -197,6 +199,11 @@ fn begin(
             machine.spawn(|node| async move { _ = node.database.admin().compact().await });
             nothing
         }
+        Fault::Backup => {
+            let (disk, plan) = (machine.disk.clone(), Arc::clone(&world.plan));
+            machine.spawn(|node| backups::back_up(node, disk, plan));
+            nothing
+        }
         Fault::ClockJump => return Ok(jump_clock(world, target, span)?.then_some(nothing)),
         Fault::Damage => {
             let store = Path::new(machine::DATA).join("storage");
@@ -204,6 +211,8 @@ fn begin(
             if machine.disk.damage_block(&store, &keyspaces, rand::random()).is_none() {
                 return Ok(None);
             }
+            let salvaged = backups::check_salvage(&machine.disk, &store);
+            trace::ensure!(salvaged.is_ok(), "salvage failed: {salvaged:?}");
             halt(world, target, SimulatedDisk::process_killed, span / 4)
         }
         Fault::LostMachine => {

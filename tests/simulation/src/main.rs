@@ -5,6 +5,7 @@
 //! carries over from one seed to the next.
 
 mod audit;
+mod backups;
 mod batch;
 mod branches;
 mod entropy;

@@ -2,6 +2,8 @@
 
 mod backup;
 mod salvage;
+#[cfg(feature = "testing")]
+pub(super) mod simulated;
 mod verification;
 
 use std::path::Path;

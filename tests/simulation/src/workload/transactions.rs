@@ -16,8 +16,8 @@ use crate::faults::Fault;
 use crate::trace::ensure;
 
 /// Transfers keep the sum of the accounts, and atomic batches keep the twins equal.
-const ACCOUNTS: [&str; 3] = ["bank/a", "bank/b", "bank/c"];
-const TWINS: [&str; 2] = ["twin/a", "twin/b"];
+pub const ACCOUNTS: [&str; 3] = ["bank/a", "bank/b", "bank/c"];
+pub const TWINS: [&str; 2] = ["twin/a", "twin/b"];
 
 /// Rows of writes to consecutive keys, each made after the one before it was acknowledged.
 #[derive(Default)]
@@ -120,7 +120,7 @@ impl User {
     }
 }
 
-fn check_books(accounts: &[Option<Bytes>], twins: &[Option<Bytes>]) {
+pub fn check_books(accounts: &[Option<Bytes>], twins: &[Option<Bytes>]) {
     let sum: i64 = accounts.iter().map(number_in).sum();
     ensure!(sum == 0, "a transaction was torn or lost: {accounts:?}");
     ensure!(number_in(&twins[0]) == number_in(&twins[1]), "a batch was torn: {twins:?}");
