@@ -47,13 +47,16 @@ fn plan(random: &mut StdRng, levels: usize) -> Query {
         query = query.filter(!Filter::equals("group", random.random_range(0..5)));
     }
     let prefetches = random.random_range(0..=levels);
+    let kind = random.random_range(0..if prefetches > 0 { 10 } else { 8 });
     for _ in 0..prefetches {
-        query = query.prefetch(plan(random, levels - 1)).weight(random.random_range(1..4u8).into());
+        // Only a stage that fuses its prefetches takes weights for them.
+        let weight = if kind >= 8 { random.random_range(1..4u8) } else { 1 };
+        query = query.prefetch(plan(random, levels - 1)).weight(weight.into());
     }
     let k = random.random_range(1..70);
     let fusion = [Fusion::Rrf { k }, Fusion::QdrantRrf { k }][random.random_range(0..2)];
     let word = WORDS[random.random_range(0..4)];
-    match random.random_range(0..if prefetches > 0 { 10 } else { 8 }) {
+    match kind {
         0 => query.text(word),
         1 => query.vector(vector(random)).exact(true),
         2 => query.vector(vector(random)).exact(true).min_score(5.0),
