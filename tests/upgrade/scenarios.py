@@ -101,7 +101,7 @@ def check_replicas_alone(rig: Rig) -> None:
     for node in rig.members:
         node.stop()
     for node in rig.members:
-        require_named(node.refusal(rig.old), "upgrade")
+        require_named(node.refusal(rig.old), "has format 2", "newer release")
         node.start(rig.new)
         rig.everyone("verify one")
         node.stop()
