@@ -176,13 +176,13 @@ impl Service for Dispatcher {
     }
 
     fn is_revoked(&self, token: TokenId) -> bool {
-        let revoked = &self.0.cluster.membership().map().revoked_tokens;
-        !revoked.is_empty() && revoked.contains(&token.to_string())
+        self.0.cluster.membership().with_map(|map| {
+            !map.revoked_tokens.is_empty() && map.revoked_tokens.contains(&token.to_string())
+        })
     }
 
     fn time(&self) -> Option<HybridTime> {
-        let clock = self.0.cluster.clock();
-        clock.check().ok().map(|()| clock.cluster_time())
+        self.0.cluster.clock().trusted_cluster_time()
     }
 
     fn observe(&self, time: HybridTime) -> Result<()> {

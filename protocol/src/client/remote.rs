@@ -61,23 +61,11 @@ impl Remote {
         Self { pool, snapshots: Mutex::default() }
     }
 
-    async fn perform(&self, mut request: Request, options: Options) -> Result<Response> {
-        let pinned = snapshot_of(&mut request).map(|id| self.resolve(id)).transpose()?;
-        let local = matches!(&request, Request::Admin(request) if request.is_local());
-        let started = Instant::now();
-        let mut exchange = Exchange {
-            request,
-            options,
-            started,
-            deadline: started + options.timeout.min(MAX_TIMEOUT),
-            target: if local { Target::Home } else { Target::Any },
-            pinned,
-            doubt: None,
-            failing_since: None,
-            backoff: None,
-        };
+    async fn perform(&self, exchange: &mut Exchange) -> Result<Response> {
+        exchange.pinned =
+            snapshot_of(&mut exchange.request).map(|id| self.resolve(id)).transpose()?;
         loop {
-            let error = match self.attempt(&mut exchange).await {
+            let error = match self.attempt(exchange).await {
                 Ok(response) => return Ok(response),
                 Err(error) => error,
             };
@@ -207,7 +195,9 @@ impl Remote {
 
 impl Backend for Remote {
     fn call(&self, request: Request, options: Options) -> BoxFuture<'_, Result<Response>> {
-        Box::pin(self.perform(request, options))
+        // The future holds the request once. Past 1 KiB, the C library allocates it far more slowly.
+        let mut exchange = Exchange::new(request, options);
+        Box::pin(async move { self.perform(&mut exchange).await })
     }
 
     fn release(&self, snapshot: SnapshotId) {
@@ -220,6 +210,22 @@ impl Backend for Remote {
 }
 
 impl Exchange {
+    fn new(request: Request, options: Options) -> Self {
+        let local = matches!(&request, Request::Admin(request) if request.is_local());
+        let started = Instant::now();
+        Self {
+            request,
+            options,
+            started,
+            deadline: started + options.timeout.min(MAX_TIMEOUT),
+            target: if local { Target::Home } else { Target::Any },
+            pinned: None,
+            doubt: None,
+            failing_since: None,
+            backoff: None,
+        }
+    }
+
     /// Whether applying it twice is the same as applying it once.
     fn is_repeatable(&self) -> bool {
         self.request.is_read() || (self.options.stamp.is_some() && self.request.takes_stamp())

@@ -82,6 +82,11 @@ impl Clock {
         self.latest().max(HybridTime::at(self.now()))
     }
 
+    /// The same, unless this node's wall clock is far from those of most peers.
+    pub fn trusted_cluster_time(&self) -> Option<HybridTime> {
+        self.trusted_wall().ok().map(|now| self.latest().max(HybridTime::at(now)))
+    }
+
     /// Issues a stamp, unless this node's wall clock is far from those of most peers.
     pub fn stamp(&self) -> Result<Stamp> {
         let now = self.trusted_wall().map_err(|skewed| self.refusal(&skewed))?;

@@ -153,6 +153,12 @@ impl Membership {
         self.shared.maps.get()
     }
 
+    /// Reads a part of that map, without the cost of sharing it.
+    #[inline]
+    pub fn with_map<T>(&self, read: impl FnOnce(&ClusterMap) -> T) -> T {
+        read(&self.shared.maps.peek())
+    }
+
     /// Follows [`map`](Self::map). Epochs may be skipped.
     pub fn maps(&self) -> watch::Receiver<Arc<ClusterMap>> {
         self.shared.maps.subscribe()

@@ -252,10 +252,11 @@ impl Delivery {
         }
         self.round.tracker = Tracker::default();
         let bytes = self.write.batch.records.iter().map(size).sum();
-        quorum.finish_in_background(bytes, self.finish());
+        // Lent, because a function that took `self` would hold a second copy of it in its future.
+        quorum.finish_in_background(bytes, async move { self.finish().await });
     }
 
-    async fn finish(mut self) {
+    async fn finish(&mut self) {
         while let Some((node, items, outcome)) = self.round.calls.next().await {
             self.write.note_outcome(node, &items, outcome);
         }

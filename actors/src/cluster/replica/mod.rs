@@ -196,7 +196,7 @@ impl Replica {
     /// Learns the map of `epoch` and meets `from`, as this node must before it answers.
     async fn prepare_for(&self, epoch: Epoch, from: NodeId, deadline: Instant) -> Result<()> {
         let membership = &self.0.membership;
-        if membership.map().epoch < epoch {
+        if membership.with_map(|map| map.epoch) < epoch {
             // Whatever became of the request for the map, the one in hand has not been applied.
             Box::pin(membership.catch_up(epoch, from, deadline)).await.map_err(|cause| {
                 Error::unavailable(format!("cannot learn the map of epoch {epoch}: {cause}"))

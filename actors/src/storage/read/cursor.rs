@@ -87,7 +87,8 @@ impl Cursor {
 
     /// Lends the next record. An error is repeated until the cursor seeks.
     #[expect(clippy::should_implement_trait, reason = "an iterator cannot lend")]
-    #[inline]
+    // A plain hint is followed only while a codegen unit has one caller, and a call slows scans.
+    #[inline(always)]
     pub fn next(&mut self) -> Result<Option<Entry<'_>>> {
         let found = if self.reverse { self.find_previous() } else { self.find_next() };
         let Some((seq, header)) = found.inspect_err(|e| self.state = State::Failed(e.clone()))?
@@ -110,7 +111,7 @@ impl Cursor {
         Ok(false)
     }
 
-    #[inline]
+    #[inline(always)]
     fn find_next(&mut self) -> Result<Option<(SeqNo, Header)>> {
         if self.start()? && std::mem::take(&mut self.is_on_lent) {
             self.pass_key()?;

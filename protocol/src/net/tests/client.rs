@@ -8,6 +8,7 @@ use crate::ErrorKind::{Invalid, NotFound, OutcomeUnknown, Unavailable};
 use crate::admin::{AdminRequest, Role};
 use crate::net::link::{Link, NoService, OnSilence};
 use crate::peer::{Class, ProtocolVersion};
+use crate::request::{Options, Request};
 use crate::{Batch, Client, Error, limits};
 
 #[tokio::test]
@@ -252,4 +253,12 @@ fn a_connection_survives_a_node_that_stalls_for_seconds() {
         let outcomes = tokio::join!(db.put("key", "1"), db.get("other"), snapshot.get("other"));
         assert_eq!(outcomes, (Ok(()), Ok(None), Ok(None)));
     });
+}
+
+#[tokio::test]
+async fn a_requests_future_stays_small_enough_for_the_allocators_fast_path() {
+    let node = Cluster::new().add().await;
+    let db = node.client().await;
+    let call = db.backend().call(Request::OpenSnapshot, Options::default());
+    assert!(size_of_val(&*call) <= 1000, "it takes {} bytes", size_of_val(&*call));
 }
