@@ -76,6 +76,10 @@ impl Service for Echo {
         None
     }
 
+    fn latest(&self) -> HybridTime {
+        HybridTime::default()
+    }
+
     fn observe(&self, _: HybridTime) -> Result<()> {
         Ok(())
     }

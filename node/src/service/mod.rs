@@ -185,6 +185,10 @@ impl Service for Dispatcher {
         self.0.cluster.clock().trusted_cluster_time()
     }
 
+    fn latest(&self) -> HybridTime {
+        self.0.cluster.clock().latest()
+    }
+
     fn observe(&self, time: HybridTime) -> Result<()> {
         self.0.cluster.clock().observe(Version::of(Stamp { time, ..Stamp::ZERO }))
     }

@@ -39,6 +39,9 @@ pub trait Service: Send + Sync + 'static {
     /// it has answered a read with. `None` while the node distrusts its own clock.
     fn time(&self) -> Option<HybridTime>;
 
+    /// The highest stamp that this node has issued or seen, which may be long before [`Self::time`].
+    fn latest(&self) -> HybridTime;
+
     /// Makes this node's later stamps higher than `time`, or refuses a time too far ahead.
     fn observe(&self, time: HybridTime) -> Result<()>;
 

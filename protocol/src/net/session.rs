@@ -143,7 +143,7 @@ impl Session {
         Ok(NodeMessage::Written(response, self.service.time()))
     }
 
-    /// Whether every request and reply carries its sender's time, as they do from version 2 on.
+    /// Whether reads too carry the time both ways, as they do from version 2 on.
     fn exchanges_time(&self) -> bool {
         self.version >= ProtocolVersion::V2
     }
@@ -161,6 +161,9 @@ impl Session {
         if time.is_some_and(|time| after > time) && authorize(Role::Write).is_ok() {
             _ = self.service.observe(after);
         }
+        // A client that is past every version here needs no time, unless its own is so far ahead that
+        // it may forget it. Leaving it out saves nearly a tenth of a small reply.
+        let time = time.filter(|&time| !(self.service.latest()..=time).contains(&after));
         NodeMessage::Read { response, time }
     }
 

@@ -32,7 +32,8 @@ pub struct Header {
 pub enum NodeMessage {
     /// As the reply to a write, it means that nothing was applied because the write needs a stamp.
     Topology(Topology),
-    /// With a time that is not below any version that was read. Version 1 has none.
+    /// With a time that is not below any version that was read, unless the request's was not either.
+    /// Version 1 has none.
     Read { response: Response, time: Option<HybridTime> },
     /// With a time that is not below the write's version.
     Written(Response, Option<HybridTime>),

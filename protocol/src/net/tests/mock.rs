@@ -330,6 +330,10 @@ impl Service for Engine {
         Some(HybridTime::at(self.wall()).max(*self.last.lock()))
     }
 
+    fn latest(&self) -> HybridTime {
+        *self.last.lock()
+    }
+
     fn observe(&self, time: HybridTime) -> Result<()> {
         if time.wall().since(self.wall()) > SKEW_BOUND {
             return Err(Error::invalid("a version is too far ahead"));

@@ -9,7 +9,7 @@ use crate::net::{Service, Session, SessionId};
 use crate::peer::ProtocolVersion;
 use crate::request::Request;
 use crate::version::{HybridTime, UnixMillis};
-use crate::wire::{self, Header};
+use crate::wire::{self, Header, NodeMessage};
 use crate::{Batch, Client, Error, ErrorKind};
 
 const V1: ProtocolVersion = ProtocolVersion::V1;
@@ -103,5 +103,19 @@ async fn a_read_moves_the_nodes_clock_only_within_the_bound_and_for_a_client_tha
         let session = Session::open(engine.clone(), SessionId(1), V2);
         session.respond(body, soon(), authorize).await.result.unwrap();
         assert_eq!(engine.time().unwrap() >= after, moves);
+    }
+}
+
+#[tokio::test]
+async fn a_read_tells_the_time_only_to_a_client_that_may_lack_it() {
+    let ago = |ms: i64| HybridTime::at(UnixMillis(UnixMillis::now().0.saturating_add_signed(-ms)));
+    for (after, is_told) in [(ago(9_000), true), (ago(1_000), false), (ago(-HOUR_MS), true)] {
+        let engine = Nodes::speaking(&[V2]).engines[0].clone();
+        engine.observe(ago(5_000)).unwrap();
+        let get = Request::Get { key: "key".into(), snapshot: None };
+        let body = wire::encode_request(V2, &Header { after, ..Header::default() }, &get).unwrap();
+        let reply = Session::open(engine, SessionId(1), V2).answer(body, soon()).await.unwrap();
+        let Ok(NodeMessage::Read { time, .. }) = wire::decode(V2, &reply) else { panic!() };
+        assert_eq!(time.is_some(), is_told);
     }
 }
