@@ -50,7 +50,7 @@ pub fn audit(world: &mut World) -> Result<(), Failed> {
         ensure!(answered, "a healthy cluster has failed a read");
         user.check_transactions().await
     })?;
-    if let Err(violation) = world.workload.history.check(world.workload.skew()) {
+    if let Err(violation) = world.workload.check_history() {
         trace::fail(violation);
     }
     let pause = plan.latency * 12 + Duration::from_millis(50);

@@ -11,6 +11,7 @@ use std::time::Duration;
 use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::{Error, Result};
 use futures_util::future::join_all;
+use metrics::counter;
 
 use super::Parts;
 use super::plan::Plan;
@@ -70,10 +71,18 @@ where
             Err(error) => failure = Some(error),
         }
     }
-    match failure.filter(|_| !plan.is_met_by(&finished)) {
-        Some(error) => Err(Error::about(error, "too few owners can give this node its data")),
-        None => parts.storage.sync(step_deadline()).await,
+    if let Some(error) = failure.filter(|_| !plan.is_met_by(&finished)) {
+        return Err(Error::about(error, "too few owners can give this node its data"));
     }
+    let skipped = plan.sources.keys().filter(|source| !finished.contains(source));
+    for &source in skipped.filter(|_| purpose == Purpose::Stream) {
+        counter!("clewdb_streaming_skipped_owners_total").increment(1);
+        tracing::warn!(
+            node = ?map.name_of(source),
+            "the ring change goes on without an owner; a write at `one` that only it has may be lost"
+        );
+    }
+    parts.storage.sync(step_deadline()).await
 }
 
 /// Reports the records held as a part of those that the sources hold.

@@ -157,6 +157,15 @@ impl History {
         self.with_calls(key.as_ref(), |calls| calls.reads.push(read));
     }
 
+    /// Allows that the acknowledged writes to some keys were lost, unless a read has settled them.
+    pub fn excuse_loss(&self, of: impl Fn(&[u8]) -> bool) {
+        let mut keys = self.keys.lock();
+        let writes = keys.iter_mut().filter(|(key, _)| of(key)).flat_map(|(_, it)| &mut it.writes);
+        for write in writes.filter(|write| write.outcome == Outcome::Acknowledged) {
+            write.outcome = Outcome::Stamped;
+        }
+    }
+
     pub fn totals(&self) -> Totals {
         let mut totals = Totals::default();
         for Calls { writes, reads } in self.keys.lock().values() {

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use clewdb_actors::testing::history::{ClientId, History};
+use clewdb_actors::testing::history::{ClientId, History, Violation};
 use clewdb_protocol::{Consistency, Database, ErrorKind, Result};
 use rand::random_range;
 
@@ -106,6 +106,17 @@ impl Workload {
         let delay = if self.plan.has(Fault::Delay) { Fault::LONGEST_DELAY } else { Duration::ZERO };
         let clocks = if self.plan.has(Fault::WrongClock) { clock_error } else { Duration::ZERO };
         latency * 8 + delay + clocks * 2
+    }
+
+    /// Judges every read and write of the run.
+    pub fn check_history(&self) -> Result<(), Box<Violation>> {
+        // A write at `one` may be lost with its one node, if the ring changes without that node.
+        if branches::counts().contains_key("clewdb_streaming_skipped_owners_total") {
+            let name = Overlap::WRITE_ONE.name.as_bytes();
+            self.history
+                .excuse_loss(|key| key.split(|&byte| byte == b'/').any(|part| part == name));
+        }
+        self.history.check(self.skew())
     }
 
     /// A number that no other value of this run holds.
