@@ -76,8 +76,8 @@ impl Service for Echo {
         None
     }
 
-    fn latest(&self) -> HybridTime {
-        HybridTime::default()
+    fn latest(&self) -> Option<HybridTime> {
+        None
     }
 
     fn observe(&self, _: HybridTime) -> Result<()> {

@@ -16,7 +16,7 @@ use clewdb_actors::supervision::Tree;
 use clewdb_protocol::admin::Liveness;
 use clewdb_protocol::request::{MAX_TIMEOUT, Options, Request, Response, SnapshotId};
 use clewdb_protocol::trust::{KeyStore, TokenId};
-use clewdb_protocol::version::{HybridTime, Stamp, Version};
+use clewdb_protocol::version::{HybridTime, SKEW_BOUND, Stamp, Version};
 use clewdb_protocol::{Range, Result};
 pub(crate) use embedded::Embedded;
 use futures_util::future::BoxFuture;
@@ -185,8 +185,9 @@ impl Service for Dispatcher {
         self.0.cluster.clock().trusted_cluster_time()
     }
 
-    fn latest(&self) -> HybridTime {
-        self.0.cluster.clock().latest()
+    fn latest(&self) -> Option<HybridTime> {
+        let clock = self.0.cluster.clock();
+        Some(clock.latest()).filter(|latest| latest.wall().since(clock.now()) <= SKEW_BOUND)
     }
 
     fn observe(&self, time: HybridTime) -> Result<()> {

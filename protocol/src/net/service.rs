@@ -40,7 +40,8 @@ pub trait Service: Send + Sync + 'static {
     fn time(&self) -> Option<HybridTime>;
 
     /// The highest stamp that this node has issued or seen, which may be long before [`Self::time`].
-    fn latest(&self) -> HybridTime;
+    /// `None` if it is further ahead than the cluster accepts.
+    fn latest(&self) -> Option<HybridTime>;
 
     /// Makes this node's later stamps higher than `time`, or refuses a time too far ahead.
     fn observe(&self, time: HybridTime) -> Result<()>;

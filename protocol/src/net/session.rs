@@ -155,7 +155,10 @@ impl Session {
         after: HybridTime,
         authorize: impl Fn(Role) -> Result<()>,
     ) -> NodeMessage {
-        let time = self.exchanges_time().then(|| self.service.time()).flatten();
+        if !self.exchanges_time() {
+            return NodeMessage::Read { response, time: None };
+        }
+        let (latest, time) = (self.service.latest(), self.service.time());
         // A clock that is pushed to the skew bound has its writes refused by peers, so a client that
         // may not write may not move it. A time past the bound is no reason to fail a read.
         if time.is_some_and(|time| after > time) && authorize(Role::Write).is_ok() {
@@ -163,8 +166,9 @@ impl Session {
         }
         // A client that is past every version here needs no time, unless its own is so far ahead that
         // it may forget it. Leaving it out saves nearly a tenth of a small reply.
-        let time = time.filter(|&time| !(self.service.latest()..=time).contains(&after));
-        NodeMessage::Read { response, time }
+        let knows = latest.zip(time).is_some_and(|(latest, time)| (latest..=time).contains(&after));
+        // A node that distrusts its clock still knows which versions it has seen.
+        NodeMessage::Read { response, time: time.or(latest).filter(|_| !knows) }
     }
 
     pub(super) fn topology(&self) -> Topology {

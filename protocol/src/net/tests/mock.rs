@@ -213,6 +213,7 @@ pub struct Engine {
     pub id: NodeId,
     pub skew_ms: AtomicI64,
     pub gets_at_once: AtomicBool,
+    pub distrusts_clock: AtomicBool,
     last: Mutex<HybridTime>,
     /// While false, replies other than gossip are held back.
     pub gate: watch::Sender<bool>,
@@ -228,6 +229,7 @@ impl Engine {
             id,
             skew_ms: AtomicI64::new(0),
             gets_at_once: AtomicBool::new(false),
+            distrusts_clock: AtomicBool::new(false),
             last: Mutex::default(),
             gate: watch::Sender::new(true),
             entered: AtomicUsize::new(0),
@@ -327,11 +329,12 @@ impl Service for Engine {
     }
 
     fn time(&self) -> Option<HybridTime> {
-        Some(HybridTime::at(self.wall()).max(*self.last.lock()))
+        let time = HybridTime::at(self.wall()).max(*self.last.lock());
+        (!self.distrusts_clock.load(SeqCst)).then_some(time)
     }
 
-    fn latest(&self) -> HybridTime {
-        *self.last.lock()
+    fn latest(&self) -> Option<HybridTime> {
+        Some(*self.last.lock())
     }
 
     fn observe(&self, time: HybridTime) -> Result<()> {

@@ -119,3 +119,13 @@ async fn a_read_tells_the_time_only_to_a_client_that_may_lack_it() {
         assert_eq!(time.is_some(), is_told);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_write_beats_what_was_read_through_a_node_that_distrusts_its_clock() {
+    let nodes = Nodes::speaking(&[V2, V2]);
+    let db = nodes.client(1).await;
+    nodes.engines[0].distrusts_clock.store(true, SeqCst);
+    read_fast_value(&nodes, &db).await;
+    db.put("key", "new").await.unwrap();
+    assert_eq!(db.get("key").await.unwrap().unwrap(), "new");
+}
