@@ -13,9 +13,11 @@ use tempfile::TempDir;
 
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
-/// The binary, untouched by the settings of whoever runs the tests.
+/// The binary that cargo built or the one in `CLEWDB_BIN`, untouched by the settings of whoever runs
+/// the tests.
 pub fn program() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_node"));
+    let binary = std::env::var_os("CLEWDB_BIN");
+    let mut command = Command::new(binary.unwrap_or_else(|| env!("CARGO_BIN_EXE_node").into()));
     for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("CLEWDB_")) {
         command.env_remove(name);
     }
