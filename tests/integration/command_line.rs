@@ -102,3 +102,14 @@ async fn a_closed_pipe_ends_the_program_quietly() {
     let output = scan.wait_with_output().unwrap();
     assert_eq!((output.status.code(), &output.stderr[..]), (Some(0), &b""[..]));
 }
+
+#[test]
+fn a_restriction_that_is_given_twice_is_refused() {
+    for args in [
+        ["search", "papers", "words", "--filter", "{}", "--filter", "{}"],
+        ["collection", "delete", "papers", "--filter", "{}", "--filter", "{}"],
+        ["scan", "--to", "c", "--prefix", "a", "--prefix", "b"],
+    ] {
+        Outcome::of(program().args(args)).fails(2, "cannot be used multiple times");
+    }
+}

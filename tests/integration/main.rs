@@ -5,6 +5,7 @@
 
 mod backup;
 mod bench;
+mod builders;
 mod churn;
 mod command_line;
 mod crashes;

@@ -6,7 +6,8 @@ use super::paging::{Fetched, Pages, Source, paged_stream};
 use crate::request::{CollectionRequest, OrderPosition, Response};
 use crate::{Collection, DocId, Document, Error, Filter, Order, limits};
 
-/// A stream of documents, by default in id order. Narrow and order it before reading from it.
+/// A stream of documents, by default in id order. Narrow and order it before reading from it:
+/// after that, any such call makes it yield `Invalid` and end.
 #[must_use = "the stream reads nothing until it is polled"]
 pub struct Documents {
     pages: Pages<Cursor>,
@@ -27,15 +28,17 @@ impl Documents {
         Self { pages: Pages::new(cursor) }
     }
 
-    /// Keeps the documents that match.
+    /// Keeps the documents that match. An earlier filter still holds.
     pub fn matching(self, filter: Filter) -> Self {
-        self.adjust(|cursor| cursor.filter = Some(filter))
+        self.adjust("matching", |cursor| {
+            cursor.filter = cursor.filter.take().into_iter().chain([filter]).reduce(Filter::and);
+        })
     }
 
-    /// Starts at `id`, or at the first id above it. An order by a field has
-    /// [its own start](Order::starting_at) instead.
+    /// Starts at `id`, or at the first id above it. An earlier, higher start still holds. An order
+    /// by a field has [its own start](Order::starting_at) instead.
     pub fn starting_at(self, id: impl Into<DocId>) -> Self {
-        self.adjust(|cursor| cursor.from = Some(id.into()))
+        self.adjust("starting_at", |cursor| cursor.from = cursor.from.take().max(Some(id.into())))
     }
 
     /// Orders by the numbers or dates in a payload field. A path alone gives the least first.
@@ -43,7 +46,7 @@ impl Documents {
     /// Each page of up to 10,000 documents reads all that match. A document whose value changes
     /// between two pages can be missed or come twice.
     pub fn order_by(self, order: impl Into<Order>) -> Self {
-        self.adjust(|cursor| cursor.order = Some(order.into()))
+        self.adjust("order_by", |cursor| cursor.order = Some(order.into()))
     }
 
     /// Like [`order_by`](Self::order_by), with the greatest value first.
@@ -64,13 +67,11 @@ impl Documents {
 
     /// Whether the documents carry their vectors, as they do by default.
     pub fn with_vectors(self, with_vectors: bool) -> Self {
-        self.adjust(|cursor| cursor.vectors = with_vectors)
+        self.adjust("with_vectors", |cursor| cursor.vectors = with_vectors)
     }
 
-    fn adjust(mut self, change: impl FnOnce(&mut Cursor)) -> Self {
-        if let Some(cursor) = &mut self.pages.source {
-            change(cursor);
-        }
+    fn adjust(mut self, method: &str, change: impl FnOnce(&mut Cursor)) -> Self {
+        self.pages.adjust(method, change);
         self
     }
 }

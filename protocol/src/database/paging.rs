@@ -4,8 +4,8 @@ use std::task::{Context, Poll, ready};
 
 use futures_util::future::BoxFuture;
 
-use crate::Result;
 use crate::request::PAGE_ITEMS;
+use crate::{Error, Result};
 
 /// Pages start small, so that a caller who wants a few items does not pay for thousands.
 const FIRST_PAGE_ITEMS: usize = 128;
@@ -27,9 +27,13 @@ pub(super) trait Source: Sized + Send + Unpin + 'static {
 
 pub(super) struct Pages<S: Source> {
     /// Present between fetches.
-    pub(super) source: Option<S>,
+    source: Option<S>,
     /// How many more items the caller wants.
-    pub(super) remaining: usize,
+    remaining: usize,
+    /// Whether a page has been asked for. From then on, what the source yields is fixed.
+    begun: bool,
+    /// Whether the source was let go because the limit was reached.
+    cut_short: bool,
     fetching: Option<BoxFuture<'static, Fetched<S>>>,
     page: std::vec::IntoIter<S::Item>,
     page_items: usize,
@@ -40,10 +44,39 @@ impl<S: Source> Pages<S> {
         Self {
             source: Some(source),
             remaining: usize::MAX,
+            begun: false,
+            cut_short: false,
             fetching: None,
             page: Vec::new().into_iter(),
             page_items: FIRST_PAGE_ITEMS,
         }
+    }
+
+    /// Changes the source on behalf of `method`. Once reading has begun, the page in hand would
+    /// not obey the change, so the stream fails instead.
+    pub(super) fn adjust(&mut self, method: &str, change: impl FnOnce(&mut S)) {
+        match &mut self.source {
+            Some(source) if !self.begun => change(source),
+            _ => self.fail(Error::invalid(format!(
+                "`{method}` was called on a stream that had begun; call it before reading"
+            ))),
+        }
+    }
+
+    pub(super) fn limit(&mut self, limit: usize) {
+        self.remaining = limit;
+        if self.cut_short && limit > 0 {
+            self.fail(Error::invalid(
+                "`limit` was called on a stream that had ended at an earlier limit; start another",
+            ));
+        }
+    }
+
+    /// Makes `error` the next item, and the last.
+    fn fail(&mut self, error: Error) {
+        (self.source, self.page) = (None, Vec::new().into_iter());
+        self.fetching = Some(Box::pin(async { Err(error) }));
+        self.remaining = self.remaining.max(1);
     }
 
     /// Yields nothing more after an error.
@@ -67,7 +100,7 @@ impl<S: Source> Pages<S> {
             }
             if let Some(source) = self.source.take() {
                 let limit = source.page_items(self.page_items).min(self.remaining);
-                self.fetching = Some(source.fetch(limit));
+                (self.fetching, self.begun) = (Some(source.fetch(limit)), true);
                 self.page_items = (self.page_items * 4).min(PAGE_ITEMS);
             }
             let Some(fetching) = &mut self.fetching else { break };
@@ -78,7 +111,7 @@ impl<S: Source> Pages<S> {
                 Err(error) => return Poll::Ready(Some(Err(error))),
             }
         }
-        self.source = None;
+        self.cut_short |= self.source.take().is_some();
         Poll::Ready(None)
     }
 }
@@ -87,9 +120,10 @@ impl<S: Source> Pages<S> {
 macro_rules! paged_stream {
     ($type:ident, $item:ident) => {
         impl $type {
-            /// Stops after `limit` items.
+            /// Stops after `limit` more items, in place of an earlier limit. It may be called
+            /// midway, but a stream that has ended at a limit cannot go on, and yields `Invalid`.
             pub fn limit(mut self, limit: usize) -> Self {
-                self.pages.remaining = limit;
+                self.pages.limit(limit);
                 self
             }
 

@@ -6,6 +6,7 @@ use futures_util::future::BoxFuture;
 
 use super::paging::{Fetched, Pages, Source, paged_stream};
 use crate::request::{Request, Response};
+use crate::version::UnixMillis;
 use crate::{Database, Entry, Mutation, Range, Snapshot};
 
 /// A stream of entries in key order, which holds about a megabyte at a time.
@@ -41,11 +42,9 @@ impl Scan {
         Self { pages: Pages::new(cursor) }
     }
 
-    /// Goes from the highest key down. Call it before reading from the scan.
+    /// Goes from the highest key down. Once reading has begun, the scan yields `Invalid` instead.
     pub fn reverse(mut self) -> Self {
-        if let Some(cursor) = &mut self.pages.source {
-            cursor.reverse = true;
-        }
+        self.pages.adjust("reverse", |cursor| cursor.reverse = true);
         self
     }
 }
@@ -96,9 +95,11 @@ impl Cursor {
         };
         let mut merged: BTreeMap<_, _> =
             entries.into_iter().map(|entry| (entry.key.clone(), entry)).collect();
-        for Mutation { key, value, .. } in self.overlay.drain(due) {
+        for Mutation { key, value, ttl } in self.overlay.drain(due) {
+            // A lifetime counts from the commit, so this is the expiry of a commit made now.
+            let expiry = ttl.map(|ttl| UnixMillis::now().after(ttl).0);
             match value {
-                Some(value) => merged.insert(key.clone(), Entry::new(key, value, None)),
+                Some(value) => merged.insert(key.clone(), Entry::new(key, value, expiry)),
                 None => merged.remove(&key),
             };
         }

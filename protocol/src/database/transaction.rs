@@ -60,6 +60,8 @@ impl Transaction {
     }
 
     /// Streams `range`, with the writes made so far. What it reads joins no conflict set.
+    ///
+    /// A put with a time to live shows the expiry that it would have if it were committed now.
     pub fn scan(&self, range: Range) -> Scan {
         let from_start = (Bound::Included(range.start()), Bound::Unbounded);
         let writes = self.writes.range::<[u8], _>(from_start).map(|(_, write)| write);

@@ -141,10 +141,10 @@ impl Query {
         self
     }
 
-    /// Searches only the documents that match.
+    /// Searches only the documents that match. An earlier filter still holds.
     #[must_use]
     pub fn filter(self, filter: Filter) -> Self {
-        Self { filter: Some(filter), ..self }
+        Self { filter: self.filter.into_iter().chain([filter]).reduce(Filter::and), ..self }
     }
 
     /// Returns up to `limit` hits.
@@ -171,10 +171,12 @@ impl Query {
         Self { exact, ..self }
     }
 
-    /// Drops the hits that score below `score`.
+    /// Drops the hits that score below `score`. An earlier, higher minimum still holds.
     #[must_use]
     pub fn min_score(self, score: f32) -> Self {
-        Self { min_score: Some(score), ..self }
+        // A NaN is kept whenever it was given, so that the search refuses it.
+        let stricter = self.min_score.filter(|&earlier| earlier > score || earlier.is_nan());
+        Self { min_score: stricter.or(Some(score)), ..self }
     }
 
     /// Whether hits carry their payloads, as they do by default.

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Number, Value};
 
-use crate::filter::{FieldPath, Micros};
+use crate::filter::{self, FieldPath, Micros};
 use crate::model::document::json_size;
 use crate::{Error, Result};
 
@@ -52,10 +52,18 @@ impl Order {
         Self { descending: true, ..Self::ascending(path) }
     }
 
-    /// Ignores the values that come before this number or date.
+    /// Ignores the values that come before this number or date. An earlier call still holds.
     #[must_use]
     pub fn starting_at(self, value: impl Into<Value>) -> Self {
-        Self { start: Some(value.into()), ..self }
+        let value = value.into();
+        let place = |start: &Value| Self::number_of(start).as_ref().map(filter::Number::from);
+        let is_stricter = |earlier: &Value| match (place(earlier), place(&value)) {
+            (Some(earlier), Some(later)) if self.descending => earlier < later,
+            (Some(earlier), Some(later)) => earlier > later,
+            // A start that is no number or date is kept, so that the search refuses it.
+            (earlier, _) => earlier.is_none(),
+        };
+        Self { start: self.start.filter(is_stricter).or(Some(value)), ..self }
     }
 
     /// Gives a document once for each distinct value that it has, as Qdrant does.

@@ -88,3 +88,12 @@ fn a_plan_survives_json_and_is_never_cut_short_by_a_compact_format() {
         assert!(codec::encode(&query).unwrap_err().message().contains("JSON"));
     }
 }
+
+#[test]
+fn a_second_start_does_not_loosen_an_order() {
+    for [first, second] in [[1, 2], [2, 1]] {
+        let start = |order: Order| order.starting_at(first).starting_at(second).start;
+        assert_eq!(start(Order::ascending("n")), Some(2.into()));
+        assert_eq!(start(Order::descending("n")), Some(1.into()));
+    }
+}
