@@ -56,6 +56,8 @@ pub enum Feature {
     LevelChecks,
     /// A node exchanges data and votes only with peers that have acknowledged its start.
     StartChecks,
+    /// The graph settings and the codes of a collection's vector can be changed.
+    VectorReindexing,
 }
 
 impl Feature {
@@ -69,6 +71,7 @@ impl Feature {
         match self {
             Self::LevelChecks => (FeatureLevel::V2, "refusing older releases"),
             Self::StartChecks => (FeatureLevel::V2, "refusing copies of a directory"),
+            Self::VectorReindexing => (FeatureLevel::V2, "changing a vector's index"),
         }
     }
 }

@@ -255,7 +255,7 @@ impl CollectionRequest {
     fn validate(&self) -> Result<usize> {
         match self {
             Self::Create(schema) => schema.validate().map(|()| 0),
-            Self::Alter(change) => Schema::new().changed(change.clone()).map(|_| 0),
+            Self::Alter(change) => change.validate().map(|()| 0),
             Self::Drop | Self::Describe { .. } | Self::Backlog => Ok(0),
             Self::Upsert(documents) => total(documents, Document::validate),
             Self::Get { ids, .. } => total(ids, check_id),

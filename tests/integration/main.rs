@@ -16,6 +16,7 @@ mod plans;
 mod processes;
 mod public_data;
 mod refusals;
+mod reindexing;
 mod released;
 mod rings;
 mod transactions;

@@ -12,6 +12,13 @@ SELECTED = [*PATHS, "items", "items[]", "a.c", "missing"]
 DIMENSIONS = 6
 
 
+def lenders(stage: m.Prefetch) -> list[Any]:
+    """The ids by which a prefetch, or one below it, searches."""
+    near = getattr(stage.query, "nearest", [])
+    own = [] if isinstance(near, list) else [near]
+    return own + [id for below in stage.prefetch or [] for id in lenders(below)]
+
+
 class Generator(random.Random):
     def __init__(self, seed: int, vector_names: list[str]) -> None:
         super().__init__(seed)
@@ -175,6 +182,11 @@ class Generator(random.Random):
         if self.random() < 0.15:
             unscored = self.choice([None, m.OrderByQuery(order_by=self.order_by())])
             stage = {"query": unscored, "filter": stage["filter"], "limit": stage["limit"]}
+        # Qdrant's server keeps a point that lends its vector out of every stage, and its local mode
+        # only out of that one.
+        if lent := [id for below in stage.get("prefetch") or [] for id in lenders(below)]:
+            others = m.Filter(must_not=[m.HasIdCondition(has_id=lent)])
+            stage["filter"] = m.Filter(must=[others, *filter(None, [stage["filter"]])])
         shown = {"with_payload": self.with_payload(), "with_vector": self.with_vectors()}
         return m.QueryRequest(offset=self.maybe(self.randint(0, 3)), **stage, **shown)
 

@@ -68,7 +68,7 @@ def test_aliases_change_together_or_not_at_all(client: QdrantClient, name: str) 
     rename = m.RenameAliasOperation(rename_alias={"old_alias_name": "old", "new_alias_name": "new"})
     delete = m.DeleteAliasOperation(delete_alias={"alias_name": "new"})
     with pytest.raises(UnexpectedResponse, match="404"):
-        client.update_collection_aliases([create, delete])
+        client.update_collection_aliases([create, rename, rename])
     assert aliases() == []
     client.update_collection_aliases([create, rename])
     assert aliases() == ["new"]
@@ -76,6 +76,78 @@ def test_aliases_change_together_or_not_at_all(client: QdrantClient, name: str) 
     assert client.query_points(name, [0, 0]).points[0].score == 5
     client.update_collection_aliases([delete])
     assert aliases() == []
+
+
+def test_deleting_an_absent_alias_is_no_error(client: QdrantClient, name: str) -> None:
+    client.create_collection(name, PLANE)
+    delete = m.DeleteAliasOperation(delete_alias={"alias_name": "prod"})
+    create = m.CreateAliasOperation(create_alias={"collection_name": name, "alias_name": "prod"})
+    for changes, left in [
+        ([delete, create], ["prod"]),
+        ([delete, create], ["prod"]),
+        ([delete, delete], []),
+        ([delete], []),
+        ([delete, create, delete], []),
+    ]:
+        assert client.update_collection_aliases(changes)
+        assert [one.alias_name for one in client.get_collection_aliases(name).aliases] == left
+
+
+def test_a_point_that_lends_its_vector_is_in_no_stage(client: QdrantClient, name: str) -> None:
+    client.create_collection(name, PLANE)
+    client.upsert(name, m.Batch(ids=[1, 2, 3], vectors=[[0, 1], [0, 2], [0, 4]]))
+    by_id, by_vector = m.Prefetch(query=1, limit=1), m.Prefetch(query=[0, 0], limit=2)
+    for first in (by_id, m.Prefetch(query=[0, 0], prefetch=by_id)):
+        hits = client.query_points(name, m.FusionQuery(fusion="rrf"), prefetch=[first, by_vector])
+        assert [hit.id for hit in hits.points] == [2, 3]
+
+
+def test_lookup_from_is_checked_for_any_query(client: QdrantClient, name: str) -> None:
+    client.create_collection(name, PLANE)
+    client.upsert(name, [m.PointStruct(id=1, vector=[0, 1])])
+    for query in ([0, 0], 1, None):
+        with pytest.raises(UnexpectedResponse, match="404(.|\n)*absent"):
+            client.query_points(name, query, lookup_from=m.LookupLocation(collection="absent"))
+        with pytest.raises(UnexpectedResponse, match="400(.|\n)*image"):
+            lookup = m.LookupLocation(collection=name, vector="image")
+            client.query_points(name, query, lookup_from=lookup)
+    assert client.query_points(name, [0, 0], lookup_from=m.LookupLocation(collection=name)).points
+
+
+def test_a_patch_changes_the_index_of_a_vector(
+    cluster: Cluster, clients: list[QdrantClient], name: str
+) -> None:
+    def settings() -> list[tuple[int, int, str]]:
+        schema = json.loads(cluster.run("collection", "show", name, "--json"))["schema"]
+        assert other.query_points(name, [7, 1], using="a", limit=1).points[0].id == 7
+        return [
+            (v["m"], v["ef_construction"], v["quantization"]) for v in schema["vectors"].values()
+        ]
+
+    client, other, _ = clients
+    client.create_collection(name, {"a": PLANE, "b": PLANE}, hnsw_config=m.HnswConfigDiff(m=0))
+    client.upsert(name, [m.PointStruct(id=i, vector={"a": [i, 0]}) for i in range(50)])
+    client.update_collection(name, hnsw_config=m.HnswConfigDiff(m=32))
+    assert settings() == [(32, 200, "sq8")] * 2
+    assert other.get_collection(name).config.hnsw_config.m == 32
+
+    hints = m.OptimizersConfigDiff(indexing_threshold=0)
+    client.update_collection(name, hnsw_config=m.HnswConfigDiff(m=0), optimizers_config=hints)
+    client.update_collection(name, vectors_config={"a": m.VectorParamsDiff(on_disk=True)})
+    assert settings() == [(32, 200, "sq8")] * 2
+
+    product = m.ProductQuantization(product={"compression": "x32"})
+    own = m.VectorParamsDiff(hnsw_config={"m": 16}, quantization_config=product)
+    client.update_collection(
+        name, vectors_config={"b": own}, quantization_config=m.Disabled.DISABLED
+    )
+    assert settings() == [(32, 200, "none"), (16, 200, "pq")]
+    described = other.get_collection(name).config.params.vectors["b"]
+    assert (described.hnsw_config.m, described.quantization_config) == (16, product)
+
+    scalar = m.ScalarQuantization(scalar={"type": "int8"})
+    client.update_collection(name, hnsw_config={"ef_construct": 64}, quantization_config=scalar)
+    assert settings() == [(32, 64, "sq8"), (16, 64, "sq8")]
 
 
 def test_a_point_of_another_collection_lends_its_vector(client: QdrantClient, name: str) -> None:

@@ -34,6 +34,18 @@ REFUSALS = {
         ({"sharding_method": "custom"}, "sharding_method"),
         ({"strict_mode_config": {"enabled": True}}, "strict_mode_config"),
         ({"metadata": {"clewdb.import": 1}}, "reserved"),
+        ({"vectors": VECTOR, "hnsw_config": {"ef_construct": 0}}, "ef_construct"),
+        ({"vectors": VECTOR | {"hnsw_config": {"ef_construct": 0}}}, "ef_construct"),
+        ({"hnsw_config": {"ef_construct": 0}}, "ef_construct"),
+    ],
+    "PATCH old": [
+        ({"vectors": {"image": {"on_disk": True}}, "hnsw_config": {"m": 8}}, "image"),
+        ({"hnsw_config": {"m": 8, "ef_construct": 0}}, "ef_construct"),
+        ({"hnsw_config": {"m": 8}, "metadata": {"clewdb.import": 1}}, "reserved"),
+        ({"vectors": {"": {"size": 3}}}, "size"),
+        ({"vectors": {"": {"distance": "Dot"}}}, "distance"),
+        ({"vectors": {"": {"datatype": "uint8"}}}, "datatype"),
+        ({"quantization_config": {"binary": {}}}, "binary"),
     ],
     "PUT old/index": [
         ({"field_name": "at", "field_schema": "geo"}, "geo"),
@@ -121,6 +133,7 @@ def test_a_refusal_names_its_cause(http: httpx.Client, route: str) -> None:
     points = http.post("old/points/scroll", json={"with_vector": True}).json()["result"]["points"]
     assert points == [POINT]
     assert http.get("old").json()["result"]["payload_schema"] == {}
+    assert http.get("old").json()["result"]["config"]["params"]["vectors"] == VECTOR
     assert http.get("new/exists").json()["result"] == {"exists": False}
 
 

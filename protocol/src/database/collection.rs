@@ -164,6 +164,16 @@ impl Collection {
         self.alter(SchemaChange::AddVector(name.to_owned(), spec)).await
     }
 
+    /// Gives the vector called `name` the graph settings and the codes of `spec`. Each node builds
+    /// the graph again in the background, and until then searches by comparing every vector.
+    ///
+    /// # Errors
+    /// `Invalid` if there is no such vector, or `spec` has another dimension or metric.
+    /// `Unsupported` while a node of the cluster runs release 0.1.0.
+    pub async fn reindex_vector(&self, name: &str, spec: VectorSpec) -> Result<()> {
+        self.alter(SchemaChange::ReindexVectors([(name.to_owned(), spec)].into())).await
+    }
+
     /// Adds or replaces a text index. The default one's name is empty.
     pub async fn create_text_index(&self, name: &str, spec: TextSpec) -> Result<()> {
         self.alter(SchemaChange::SetText(name.to_owned(), spec)).await

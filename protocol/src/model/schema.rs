@@ -253,6 +253,21 @@ impl Schema {
                 }
                 self.vectors.insert(name, spec);
             }
+            SchemaChange::ReindexVectors(specs) => {
+                for (name, spec) in specs {
+                    let present = self.vectors.get_mut(&name).ok_or_else(|| {
+                        Error::invalid(format!("the collection has no vector {name:?} to reindex"))
+                    })?;
+                    if (present.dim, present.metric) != (spec.dim, spec.metric) {
+                        return Err(Error::invalid(format!(
+                            "the vector {name:?} has {} dimensions and the metric {}, which cannot \
+                             change; add a vector with another name",
+                            present.dim, present.metric
+                        )));
+                    }
+                    *present = spec;
+                }
+            }
             SchemaChange::SetText(name, spec) => _ = self.texts.insert(name, spec),
             SchemaChange::DropText(name) => _ = self.texts.remove(&name),
             SchemaChange::SetIndex(path, kind) => _ = self.indexes.insert(path, kind),
@@ -282,6 +297,20 @@ pub enum SchemaChange {
     DropIndex(String),
     /// Sets metadata fields. A null removes one.
     MergeMetadata(Payload),
+    /// Gives vectors that exist other graph settings or codes.
+    ReindexVectors(BTreeMap<String, VectorSpec>),
+}
+
+impl SchemaChange {
+    /// Checks all that does not depend on the collection.
+    pub(crate) fn validate(&self) -> Result<()> {
+        match self {
+            Self::ReindexVectors(specs) => {
+                Schema { vectors: specs.clone(), ..Schema::new() }.validate()
+            }
+            change => Schema::new().changed(change.clone()).map(drop),
+        }
+    }
 }
 
 /// A change to the second names by which collections can be reached.

@@ -16,8 +16,9 @@ mod shard;
 
 use std::sync::Arc;
 
+use clewdb_protocol::feature::Feature;
 use clewdb_protocol::request::{CollectionRequest, Options, Response};
-use clewdb_protocol::{CollectionInfo, Error, Result};
+use clewdb_protocol::{CollectionInfo, Error, Result, SchemaChange};
 use edit::Locks;
 use job::Job;
 use shard::Shard;
@@ -73,7 +74,12 @@ impl Documents {
         let change = match request {
             CollectionRequest::Create(schema) => MapChange::CreateCollection { name, schema },
             CollectionRequest::Drop => MapChange::DropCollection(name),
-            CollectionRequest::Alter(change) => MapChange::AlterCollection { name, change },
+            CollectionRequest::Alter(change) => {
+                if matches!(change, SchemaChange::ReindexVectors(_)) {
+                    self.membership.require(Feature::VectorReindexing)?;
+                }
+                MapChange::AlterCollection { name, change }
+            }
             request => {
                 let map = self.membership.map();
                 let job = Job::new(self, map.collection(&name)?, options, deadline);

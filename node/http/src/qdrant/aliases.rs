@@ -1,11 +1,16 @@
 //! The second names by which collections can be reached.
 
-use clewdb_protocol::{AliasChange, CollectionInfo, Result};
+use std::collections::HashSet;
+
+use clewdb_protocol::{AliasChange, CollectionInfo, ErrorKind, Result};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
 use super::call::Call;
+
+/// How often changes are tried again while others keep removing the aliases that they delete.
+const RETRIES: usize = 8;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -34,7 +39,44 @@ pub(super) async fn change(call: Call, request: ChangeAliases) -> Result<bool> {
             AliasChange::Rename { from: old_alias_name, to: new_alias_name }
         }
     });
-    call.database.change_aliases(changes).await.map(|()| true)
+    let asked: Vec<_> = changes.collect();
+    let (mut changes, mut retries) = (asked.clone(), 0..RETRIES);
+    // In Qdrant, deleting an alias that does not exist is no error. Here it undoes all the changes,
+    // so they are tried again without it. Looking first could miss an alias that is very new.
+    loop {
+        let refusal = match call.database.change_aliases(changes.clone()).await {
+            Err(error) if error.kind() == ErrorKind::NotFound => error,
+            outcome => return outcome.map(|()| true),
+        };
+        let needed = without_absent_deletions(&asked, call.database.collections().await?);
+        if needed.is_empty() {
+            return Ok(true);
+        }
+        if needed == changes || retries.next().is_none() {
+            return Err(refusal);
+        }
+        changes = needed;
+    }
+}
+
+fn without_absent_deletions(
+    changes: &[AliasChange],
+    collections: Vec<CollectionInfo>,
+) -> Vec<AliasChange> {
+    let mut aliases: HashSet<_> = collections.into_iter().flat_map(|info| info.aliases).collect();
+    let is_needed = |change: &&AliasChange| {
+        match change {
+            AliasChange::Remove(alias) => return aliases.remove(alias),
+            AliasChange::Set { alias, .. } => _ = aliases.insert(alias.clone()),
+            AliasChange::Rename { from, to } => {
+                aliases.remove(from);
+                aliases.insert(to.clone());
+            }
+            _ => {}
+        }
+        true
+    };
+    changes.iter().filter(is_needed).cloned().collect()
 }
 
 pub(super) async fn list(call: Call) -> Result<Value> {

@@ -2,9 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use clewdb_protocol::{
-    Error, ErrorKind, Metric, Payload, Quantization, Result, Schema, VectorSpec,
-};
+use clewdb_protocol::request::CollectionRequest;
+use clewdb_protocol::{Error, ErrorKind, Payload, Result, Schema, SchemaChange};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
@@ -12,7 +11,11 @@ use utoipa::ToSchema;
 use super::call::{Call, completed};
 use super::indexes;
 use super::target::{CANONICAL_UUIDS, RESERVED, about_collection};
-use super::wire::{Hint, Refused, described, refuse_if};
+use super::vectors::{
+    self, HnswConfig, QuantizationChange, QuantizationConfig, VectorChange, VectorParams,
+    VectorsConfig,
+};
+use super::wire::{Hint, Refused, refuse_if};
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -45,10 +48,11 @@ pub(super) struct UpdateCollection {
     metadata: Option<Payload>,
     strict_mode_config: Option<StrictMode>,
     sparse_vectors: Option<Refused>,
-    vectors: Option<Hint>,
+    /// By name. That of the default vector is empty.
+    vectors: Option<BTreeMap<String, VectorChange>>,
+    hnsw_config: Option<HnswConfig>,
+    quantization_config: Option<QuantizationChange>,
     params: Option<Hint>,
-    hnsw_config: Option<Hint>,
-    quantization_config: Option<Hint>,
     #[serde(alias = "optimizer_config")]
     optimizers_config: Option<Hint>,
 }
@@ -61,97 +65,10 @@ pub(super) struct CreateVector {
     sparse: Option<Value>,
 }
 
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-#[expect(dead_code, reason = "hints are only parsed")]
-struct VectorParams {
-    size: usize,
-    distance: Distance,
-    hnsw_config: Option<HnswConfig>,
-    quantization_config: Option<QuantizationConfig>,
-    datatype: Option<String>,
-    multivector_config: Option<Value>,
-    on_disk: Option<Hint>,
-    memory: Option<Hint>,
-}
-
-#[derive(Clone, Copy, Deserialize, ToSchema)]
-enum Distance {
-    Cosine,
-    Euclid,
-    Dot,
-    Manhattan,
-}
-
-/// Its other fields are hints.
-#[derive(Clone, Copy, Default, Deserialize, ToSchema)]
-struct HnswConfig {
-    m: Option<usize>,
-    ef_construct: Option<usize>,
-}
-
-/// `product` chooses product quantization. Any other kind gets 8-bit codes.
-#[derive(Deserialize, ToSchema)]
-struct QuantizationConfig {
-    product: Option<Hint>,
-}
-
 /// Its other fields count only when it is enabled.
 #[derive(Deserialize, ToSchema)]
 struct StrictMode {
     enabled: Option<bool>,
-}
-
-#[derive(Deserialize)]
-#[serde(try_from = "Payload")]
-struct VectorsConfig(BTreeMap<String, VectorParams>);
-
-described!(
-    VectorsConfig,
-    "`{size, distance}` for the default vector, or an object of these by name."
-);
-
-impl TryFrom<Payload> for VectorsConfig {
-    type Error = serde_json::Error;
-
-    fn try_from(fields: Payload) -> serde_json::Result<Self> {
-        // Vectors may be called `size` and `distance`, but then their values are objects.
-        let named = fields.values().all(Value::is_object);
-        let vectors = if named { Value::Object(fields) } else { json!({ "": fields }) };
-        serde_json::from_value(vectors).map(Self)
-    }
-}
-
-impl VectorParams {
-    fn spec(self, graph: HnswConfig, codes: Option<&QuantizationConfig>) -> Result<VectorSpec> {
-        let datatype = self.datatype.as_deref().unwrap_or("float32");
-        refuse_if(datatype != "float32", &format!("the datatype {datatype:.32}"), "use float32")?;
-        refuse_if(self.multivector_config.is_some(), "multivector_config", "use dense vectors")?;
-        let metric = match self.distance {
-            Distance::Cosine => Metric::Cosine,
-            Distance::Euclid => Metric::L2,
-            Distance::Dot => Metric::Dot,
-            Distance::Manhattan => {
-                return Err(Error::unsupported(
-                    "the distance Manhattan is not supported; use Cosine, Euclid or Dot",
-                ));
-            }
-        };
-        let (mut spec, own) = (VectorSpec::new(self.size, metric), self.hnsw_config);
-        let own = own.unwrap_or_default();
-        // An m of 0 asks for no graph until a bulk load is over. Ours is built in the background.
-        if let Some(m) = own.m.or(graph.m).filter(|&m| m > 0) {
-            spec.m = m.clamp(4, 128);
-        }
-        if let Some(breadth) = own.ef_construct.or(graph.ef_construct) {
-            spec.ef_construction = breadth.clamp(4, 4096);
-        }
-        if self.quantization_config.as_ref().or(codes).is_some_and(|codes| codes.product.is_some())
-        {
-            spec.quantization = Quantization::Pq;
-        }
-        Ok(spec)
-    }
 }
 
 pub(super) async fn list(call: Call) -> Result<Value> {
@@ -170,6 +87,8 @@ pub(super) async fn create(call: Call, request: CreateCollection) -> Result<bool
     check_strict_mode(request.strict_mode_config)?;
     let mut schema = Schema::new();
     let (graph, codes) = (request.hnsw_config.unwrap_or_default(), request.quantization_config);
+    // An impossible setting is refused also where there is no vector for it to apply to.
+    graph.apply(&mut vectors::usual())?;
     for (name, params) in request.vectors.into_iter().flat_map(|vectors| vectors.0) {
         schema.vectors.insert(name, params.spec(graph, codes.as_ref())?);
     }
@@ -181,8 +100,15 @@ pub(super) async fn create(call: Call, request: CreateCollection) -> Result<bool
 pub(super) async fn update(call: Call, request: UpdateCollection) -> Result<bool> {
     check_strict_mode(request.strict_mode_config)?;
     let target = call.open().await?;
-    if let Some(metadata) = request.metadata {
-        target.collection.set_metadata(unreserved(metadata)?).await?;
+    let metadata = request.metadata.map(unreserved).transpose()?;
+    let all = VectorChange::of_all(request.hnsw_config, request.quantization_config);
+    let changed = vectors::changed(&target, &all, &request.vectors.unwrap_or_default())?;
+    if !changed.is_empty() {
+        let change = SchemaChange::ReindexVectors(changed);
+        target.collection.call(CollectionRequest::Alter(change)).await?;
+    }
+    if let Some(metadata) = metadata {
+        target.collection.set_metadata(metadata).await?;
     }
     Ok(true)
 }
@@ -206,12 +132,7 @@ pub(super) async fn describe(call: Call) -> Result<Value> {
     let backlog = info.backlog.unwrap_or(0);
     schema.metadata.retain(|key, _| !key.starts_with(RESERVED));
 
-    let vectors = match schema.vectors.get("") {
-        Some(only) if schema.vectors.len() == 1 => describe_vector(only),
-        _ => schema.vectors.iter().map(|(name, spec)| (name, describe_vector(spec))).collect(),
-    };
-    let any = VectorSpec::new(1, Metric::default());
-    let first = schema.vectors.values().next().unwrap_or(&any);
+    let first = vectors::first(&schema);
     Ok(json!({
         "status": if backlog == 0 { "green" } else { "yellow" },
         "optimizer_status": "ok",
@@ -219,33 +140,24 @@ pub(super) async fn describe(call: Call) -> Result<Value> {
         "indexed_vectors_count": points.saturating_sub(backlog) * schema.vectors.len() as u64,
         "update_queue": { "length": backlog },
         "payload_schema": indexes::describe(&collection, &schema).await?,
-        // Clients require the counts and settings of Qdrant's segments, which we do not have.
+        // Clients require the counts and settings of Qdrant's segments and log, which we do not have.
+        // `migrate` copies the settings to its destination, so they are Qdrant's own defaults.
         "segments_count": 1,
         "config": {
-            "params": { "vectors": vectors },
+            "params": { "vectors": vectors::describe(&schema) },
             "hnsw_config":
-                { "m": first.m, "ef_construct": first.ef_construction, "full_scan_threshold": 0 },
-            "optimizer_config": { "default_segment_number": 0, "flush_interval_sec": 0 },
+                { "m": first.m, "ef_construct": first.ef_construction, "full_scan_threshold": 10_000 },
+            "quantization_config": vectors::describe_codes(&schema),
+            "optimizer_config": {
+                "deleted_threshold": 0.2,
+                "vacuum_min_vector_number": 1_000,
+                "default_segment_number": 0,
+                "flush_interval_sec": 5,
+            },
+            "wal_config": { "wal_capacity_mb": 32, "wal_segments_ahead": 0 },
             "metadata": Some(&schema.metadata).filter(|metadata| !metadata.is_empty()),
         },
     }))
-}
-
-fn describe_vector(spec: &VectorSpec) -> Value {
-    let distance = match spec.metric {
-        Metric::L2 => "Euclid",
-        Metric::Dot => "Dot",
-        _ => "Cosine",
-    };
-    let mut params = json!({ "size": spec.dim, "distance": distance });
-    let usual = VectorSpec::new(spec.dim, spec.metric);
-    if (spec.m, spec.ef_construction) != (usual.m, usual.ef_construction) {
-        params["hnsw_config"] = json!({ "m": spec.m, "ef_construct": spec.ef_construction });
-    }
-    if spec.quantization == Quantization::Pq {
-        params["quantization_config"] = json!({ "product": { "compression": "x32" } });
-    }
-    params
 }
 
 fn found<T>(outcome: Result<T>) -> Result<bool> {

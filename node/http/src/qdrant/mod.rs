@@ -15,6 +15,7 @@ mod query;
 mod reads;
 mod target;
 mod updates;
+mod vectors;
 mod wire;
 
 use axum::http::Method;
@@ -50,7 +51,7 @@ pub(super) fn routes() -> Vec<Route> {
         read GET "/collections/{collection}/exists" "Whether it exists" => collections::exists;
         write PUT "/collections/{collection}" "Create a collection"
             [collections::CreateCollection] => collections::create;
-        write PATCH "/collections/{collection}" "Change a collection's metadata"
+        write PATCH "/collections/{collection}" "Change a collection's metadata or indexes"
             [collections::UpdateCollection] => collections::update;
         write DELETE "/collections/{collection}" "Delete a collection" => collections::delete;
         write PUT "/collections/{collection}/vectors/{vector}" "Add a named vector"

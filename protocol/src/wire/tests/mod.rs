@@ -70,6 +70,15 @@ fn version_2_carries_all_that_version_1_does() {
 }
 
 #[test]
+fn only_version_2_carries_the_reindexing_of_a_vector() {
+    let specs = [("v".to_owned(), crate::VectorSpec::new(2, crate::Metric::Dot).graph(8, 64))];
+    let change = crate::SchemaChange::ReindexVectors(specs.into());
+    let request = crate::request::CollectionRequest::Alter(change);
+    assert_eq!(encode(V1, &request).unwrap_err().kind(), crate::ErrorKind::Unsupported);
+    assert_eq!(decode(V2, &encode(V2, &request).unwrap()), Ok(request));
+}
+
+#[test]
 fn a_list_past_the_limit_is_refused_while_decoding() {
     let keys = vec![Bytes::new(); limits::REQUEST_ITEMS + 1];
     let bytes = encode(V1, &Request::GetMany { keys, snapshot: None }).unwrap();

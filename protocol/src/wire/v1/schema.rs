@@ -49,7 +49,8 @@ enums! {
         DropText(name: String),
         SetIndex(path: String, kind: FieldKind),
         DropIndex(path: String),
-        MergeMetadata(fields: Payload),
+        MergeMetadata(fields: Payload);
+        lacks ReindexVectors => "a change of a vector's index"
     }
 
     enum AliasChange {

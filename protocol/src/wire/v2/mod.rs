@@ -5,6 +5,7 @@
 //! `unchanged` type, declare that type here instead, and likewise each type that contains it.
 
 mod query;
+mod schema;
 
 use super::declare::{enums, unchanged};
 use super::{Header, NodeMessage, Topology};
@@ -86,5 +87,5 @@ enums! {
 
 unchanged! {
     AdminRequest, AliasChange, CollectionInfo, DocId, Document, Error, Filter, Header, Mutation, Page,
-    Patch, Range, Schema, SchemaChange, Selector,
+    Patch, Range, Schema, Selector,
 }

@@ -41,7 +41,7 @@ async fn answer(
     let (payload, vectors) = (request.with_payload.take(), request.with_vector.take());
     let projection = Projection::new(target, payload, vectors, size)?;
     let offset = request.offset.take().unwrap_or(0);
-    let (query, scale) = Translator::new(&call.database, target).stage(request).await?;
+    let (query, scale) = Translator::new(&call.database, target).query(request).await?;
     let hits = target.collection.search(projection.needs().of(query.offset(offset))).await?;
     let found = |hit: Hit| Found { score: Some(scale.shown(hit.score)), ..Found::from(hit) };
     Ok(Answer { points: projection.render(hits.into_iter().map(found).collect()).await? })

@@ -1,6 +1,6 @@
 //! Turns a request into a [`Query`], and looks up the vectors of the points that it names.
 
-use clewdb_protocol::{Database, Error, Filter, Fusion, Metric, Mmr, Query, Result, limits};
+use clewdb_protocol::{Database, DocId, Error, Filter, Fusion, Metric, Mmr, Query, Result, limits};
 use futures_util::future::BoxFuture;
 
 use super::request::{LookupFrom, Near, Prefetch, QueryInput, QueryRequest, Rrf};
@@ -52,21 +52,31 @@ pub(super) struct Translator<'a> {
     database: &'a Database,
     target: &'a Target,
     stages: usize,
+    /// The points of this collection that lend their vectors to a stage.
+    lenders: Vec<DocId>,
 }
 
 impl<'a> Translator<'a> {
     pub(super) fn new(database: &'a Database, target: &'a Target) -> Self {
-        Self { database, target, stages: 0 }
+        Self { database, target, stages: 0, lenders: Vec::new() }
     }
 
-    pub(super) fn stage(&mut self, request: QueryRequest) -> BoxFuture<'_, Result<(Query, Scale)>> {
+    /// As in Qdrant, a point that lends its vector to any stage is kept out of all of them.
+    pub(super) async fn query(mut self, request: QueryRequest) -> Result<(Query, Scale)> {
+        let (query, scale) = self.stage(request).await?;
+        let others = (!self.lenders.is_empty()).then(|| !Filter::has_id(self.lenders));
+        Ok((others.into_iter().fold(query, Query::filter), scale))
+    }
+
+    fn stage(&mut self, request: QueryRequest) -> BoxFuture<'_, Result<(Query, Scale)>> {
         Box::pin(async move {
             // The database counts the stages too, but only after each has had its lookup here.
             self.stages += 1;
             limits::check_count("the number of a query's stages", self.stages, limits::STAGES)?;
             let limit = limit_or_default(request.limit)?;
             let below = request.prefetch.map(Prefetch::into_vec).unwrap_or_default();
-            let mut filter = self.target.filter(request.filter)?;
+            let filter = self.target.filter(request.filter)?;
+            let other = self.other_collection(request.lookup_from.as_ref()).await?;
 
             let (using, params) =
                 (request.using.unwrap_or_default(), request.params.unwrap_or_default());
@@ -94,8 +104,8 @@ impl<'a> Translator<'a> {
                         Metric::L2 => Scale::Distance,
                         _ => Scale::Similarity,
                     };
-                    let vector =
-                        self.vector(near, &using, request.lookup_from, &mut filter).await?;
+                    let name = request.lookup_from.and_then(|lookup| lookup.vector);
+                    let vector = self.vector(near, name.as_ref().unwrap_or(&using), other).await?;
                     let mmr = mmr.map(|mmr| {
                         Mmr::new(mmr.diversity.unwrap_or(DEFAULT_DIVERSITY))
                             .candidates(mmr.candidates_limit.unwrap_or(limit))
@@ -124,34 +134,35 @@ impl<'a> Translator<'a> {
         })
     }
 
-    /// The vector to be near. A point of this collection that lends it is kept out of the answer.
-    async fn vector(
-        &self,
-        near: Near,
-        using: &str,
-        lookup: Option<LookupFrom>,
-        filter: &mut Option<Filter>,
-    ) -> Result<Vec<f32>> {
+    /// Checks that what `lookup` names exists, also if no id will be looked up there, and gives its
+    /// collection unless that is the one being searched.
+    async fn other_collection(&self, lookup: Option<&LookupFrom>) -> Result<Option<Target>> {
+        let Some(lookup) = lookup else { return Ok(None) };
+        let other = match lookup.collection == self.target.collection.name() {
+            true => None,
+            false => Some(Target::open(self.database, &lookup.collection).await?),
+        };
+        if let Some(name) = &lookup.vector {
+            let source = other.as_ref().unwrap_or(self.target);
+            source.metric(name).map_err(|error| error.about("lookup_from"))?;
+        }
+        Ok(other)
+    }
+
+    /// The vector to be near: the one given, or that called `name` of a point.
+    async fn vector(&mut self, near: Near, name: &str, other: Option<Target>) -> Result<Vec<f32>> {
         let id = match near {
             Shape::List(Dense(vector)) => return Ok(vector),
             Shape::Scalar(id) => id,
         };
-        let other = match &lookup {
-            Some(lookup) if lookup.collection != self.target.collection.name() => {
-                Some(Target::open(self.database, &lookup.collection).await?)
-            }
-            _ => None,
-        };
         let source = other.as_ref().unwrap_or(self.target);
-        let name = lookup.as_ref().and_then(|lookup| lookup.vector.as_deref()).unwrap_or(using);
         let (metric, mut point) = (source.metric(name)?, source.point(source.id(id)).await?);
         let mut vector = point.vectors.remove(name).ok_or_else(|| {
             Error::invalid(format!("the point {} has no vector {name:?} to search by", point.id))
         })?;
         metric.normalize(&mut vector);
         if other.is_none() {
-            let others = !Filter::has_id([point.id]);
-            *filter = filter.take().into_iter().chain([others]).reduce(Filter::and);
+            self.lenders.push(point.id);
         }
         Ok(vector)
     }
