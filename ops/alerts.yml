@@ -109,9 +109,14 @@ groups:
           runbook: ops/runbook.md#repair-is-behind
 
       - alert: ClewDBRepairBehind
-        expr: time() - (clewdb_repair_last_success_timestamp_seconds > 0) > 3600
+        # The timestamp is 0 until a node's first round since it started.
+        expr: >-
+          (time() - (clewdb_repair_last_success_timestamp_seconds > 0) > 3600
+          or clewdb_repair_last_success_timestamp_seconds == 0
+          and clewdb_repair_last_success_timestamp_seconds offset 1h == 0)
+          unless clewdb_repair_expected == 0
         for: 15m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.instance }} last finished a round of repair {{ $value | humanizeDuration }} ago"
+          summary: "{{ $labels.instance }} has finished no round of repair for over an hour"
           runbook: ops/runbook.md#repair-is-behind

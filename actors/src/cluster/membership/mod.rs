@@ -14,6 +14,7 @@ mod owner;
 mod peers;
 mod prober;
 mod published;
+mod reachability;
 mod recovery;
 mod shared;
 mod store;

@@ -7,6 +7,7 @@ use clewdb_protocol::admin::Liveness;
 use clewdb_protocol::peer::NodeId;
 
 use super::Shared;
+use super::reachability::Reachability;
 use super::wire::Body;
 use crate::cluster::ring::Roster;
 use crate::cluster::swim::{Detector, Packet};
@@ -25,6 +26,7 @@ pub(super) enum ProberMessage {
 pub(super) struct Prober {
     shared: Arc<Shared>,
     detector: Detector,
+    reachability: Reachability,
     ticking: bool,
     not_alive: metrics::Gauge,
     suspected: metrics::Counter,
@@ -45,7 +47,8 @@ impl Prober {
         let not_alive = metrics::gauge!("clewdb_cluster_unreachable_nodes");
         let verdicts = |to| metrics::counter!("clewdb_cluster_verdicts_total", "liveness" => to);
         let (suspected, declared_dead) = (verdicts("suspect"), verdicts("dead"));
-        Self { shared, detector, ticking: false, not_alive, suspected, declared_dead }
+        let reachability = Reachability::default();
+        Self { shared, detector, reachability, ticking: false, not_alive, suspected, declared_dead }
     }
 
     fn publish(&self, roster: Roster) {
@@ -74,6 +77,7 @@ impl Worker for Prober {
         context: &Context<ProberMessage>,
     ) -> Result<()> {
         let now = self.shared.steady();
+        let mut changed = matches!(message, ProberMessage::MapChanged);
         match message {
             ProberMessage::Packet { from, addr, packet } => {
                 self.detector.receive(from, addr, packet, now);
@@ -86,6 +90,13 @@ impl Worker for Prober {
         }
         if let Some(roster) = self.detector.take_roster() {
             self.publish(roster);
+            changed = true;
+        }
+        if changed {
+            self.reachability.observe(&self.shared.maps.peek(), &self.shared.rosters.peek());
+        }
+        if let Some(report) = self.reachability.report(now) {
+            tracing::warn!("{report}");
         }
         for (to, packet) in self.detector.take_packets() {
             self.shared.send(&to, Body::Swim(packet));

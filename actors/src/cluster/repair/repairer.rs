@@ -47,6 +47,8 @@ struct Repairer {
     waiting: Vec<Reply<Result<Traffic>>>,
     timer: Option<AbortHandle>,
     last_repair: metrics::Gauge,
+    /// Whether rounds should be finishing, which tells an alert that none is not normal.
+    expected: metrics::Gauge,
 }
 
 struct Round {
@@ -84,6 +86,7 @@ impl Repairer {
             waiting: Vec::new(),
             timer: None,
             last_repair: metrics::gauge!("clewdb_repair_last_success_timestamp_seconds"),
+            expected: metrics::gauge!("clewdb_repair_expected"),
         };
         repairer.schedule(RETRY.min(repair.0.config.interval), context);
         repairer
@@ -93,11 +96,13 @@ impl Repairer {
     async fn follow_map(&self) -> Result<()> {
         let Inner { membership, replica, floors, trees, .. } = &*self.repair.0;
         let map = membership.map();
+        let has_peers = replica.is_in_ring(&map) && merkle::are_needed(&map);
+        self.expected.set(u8::from(has_peers && self.repair.0.config.background));
         let mut guard = floors.lock().await;
         if !floors.is_solitary() {
             guard.end_solitude(step_deadline()).await?;
         }
-        match replica.is_in_ring(&map) && merkle::are_needed(&map) {
+        match has_peers {
             true => trees.keep(&floors.floors()),
             false => trees.discard(),
         }
