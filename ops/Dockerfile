@@ -15,7 +15,9 @@ USER 10001:10001
 WORKDIR /var/lib/clewdb
 VOLUME /var/lib/clewdb
 # HTTP stays off until it is given a certificate or CLEWDB_HTTP_BEHIND_PROXY.
-ENV CLEWDB_LISTEN=0.0.0.0:7433
+# [::] is every interface, over IPv4 and IPv6. Client commands take the loopback that there is.
+ENV CLEWDB_LISTEN=[::]:7433
+ENV CLEWDB_ADDR=127.0.0.1:7433,[::1]:7433
 EXPOSE 7433/udp 7433/tcp
 HEALTHCHECK --interval=5s --start-period=60s CMD ["clewdb", "storage", "status"]
 ENTRYPOINT ["clewdb"]

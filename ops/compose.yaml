@@ -4,7 +4,8 @@
 #   docker compose -f ops/compose.yaml exec a cat clewdb-data/admin.token
 #
 # The console is at http://127.0.0.1:7433/console. HTTP is not encrypted here, so its ports are
-# published on loopback only.
+# published on loopback only. The nodes listen on IPv4 and IPv6: on a host with IPv6 alone, write
+# [::1] for 127.0.0.1 in `ports`.
 name: clewdb
 
 x-container: &container

@@ -1,5 +1,6 @@
 # Three nodes. docs/operations.md has the steps: this file needs the Secret `clewdb-key`, and at the
-# first start the ConfigMap `clewdb-found`.
+# first start the ConfigMap `clewdb-found`. The image listens on IPv4 and IPv6, so the probes and the
+# Services work with either family.
 apiVersion: v1
 kind: Service
 metadata:

@@ -29,11 +29,13 @@
 #[doc(hidden)]
 pub mod cli;
 mod config;
+mod descriptors;
 mod directory;
 #[doc(hidden)]
 pub mod edge;
 #[cfg(feature = "http")]
 mod http;
+mod metric_help;
 mod node;
 mod service;
 #[cfg(feature = "testing")]

@@ -3,14 +3,14 @@
 use std::fmt;
 use std::net::SocketAddr;
 use std::ops::Deref;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use clewdb_protocol::{Database, Result};
+use clewdb_protocol::{Database, Error, Result};
 
-use crate::Config;
 use crate::service::Embedded;
 use crate::startup::{self, Running};
+use crate::{Config, descriptors, metric_help};
 
 /// A database in this process. It dereferences to [`Database`], which has the operations.
 ///
@@ -54,9 +54,12 @@ impl Node {
     ///
     /// # Errors
     /// Those of [`open`](Self::open); `Invalid`, naming the setting, if one is unknown or
-    /// impossible; and the reason if no seed admits the node.
+    /// impossible, or if the open-file limit is too low; and the reason if no seed admits the node.
     pub async fn start(config: Config) -> Result<Self> {
-        let (running, backend) = Box::pin(startup::start(config.resolve()?)).await?;
+        let mut settings = config.resolve()?;
+        descriptors::share(&mut settings)?;
+        metric_help::describe();
+        let (running, backend) = Box::pin(startup::start(settings)).await?;
         Ok(Self { database: Database::new(backend.clone()), backend, running })
     }
 
@@ -75,9 +78,34 @@ impl Node {
         self.running.http_addr
     }
 
+    /// Reads the files of `http-cert` and `http-key` again, and shows that certificate to new HTTP
+    /// connections. Those that are open go on.
+    ///
+    /// # Errors
+    /// `Io` or `Invalid` if a file cannot be read or used, and then the present certificate stays.
+    /// `Invalid` if the node does not serve HTTP over TLS.
+    pub async fn reload_certificate(&self) -> Result<()> {
+        self.replace_certificate(None).await.unwrap_or_else(|| {
+            Err(Error::invalid("this node serves no HTTP over TLS; start it with http-cert"))
+        })
+    }
+
+    /// Reads the certificate from `files`, or from where it came. `None` if the node has none.
+    #[cfg_attr(not(feature = "http"), expect(unused_variables, reason = "only HTTP has one"))]
+    pub(crate) async fn replace_certificate(
+        &self,
+        files: Option<(PathBuf, PathBuf)>,
+    ) -> Option<Result<()>> {
+        #[cfg(feature = "http")]
+        if let Some(certificate) = &self.running.certificate {
+            return Some(certificate.reload(files).await);
+        }
+        None
+    }
+
     /// Waits until supervision gives up on an actor that keeps failing, and returns the cause.
     /// From then on every request fails. Dropping this future has no effect.
-    pub async fn failed(&self) -> clewdb_protocol::Error {
+    pub async fn failed(&self) -> Error {
         match self.running.tree.stopped().await {
             Err(cause) => cause,
             // Only `shutdown` stops the tree cleanly, and it cannot run while this borrows the node.

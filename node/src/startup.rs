@@ -26,6 +26,8 @@ pub(crate) struct Running {
     pub(crate) name: String,
     pub(crate) tree: Arc<Tree>,
     pub(crate) http_addr: Option<SocketAddr>,
+    #[cfg(feature = "http")]
+    pub(crate) certificate: Option<clewdb_http::Certificate>,
     edge: Option<Edge>,
 }
 
@@ -34,6 +36,8 @@ pub(crate) async fn start(settings: Settings) -> Result<(Running, Arc<Embedded>)
         name: String::new(),
         tree: Tree::start().await?.into(),
         http_addr: None,
+        #[cfg(feature = "http")]
+        certificate: None,
         edge: None,
     };
     match running.assemble(settings).await {
@@ -108,6 +112,7 @@ impl Running {
             #[cfg(feature = "http")]
             if let Some(server) = http {
                 self.http_addr = Some(server.addr());
+                self.certificate = server.certificate();
                 let database = clewdb_protocol::Database::new(backend.clone());
                 server
                     .start(&branch, database, edge.clone(), settings.edge.in_flight_bytes)
@@ -120,6 +125,7 @@ impl Running {
     /// Binds the QUIC port, if there is to be one, and settles the address to advertise.
     async fn listen(&mut self, node: NodeId, settings: &mut Settings) -> Result<Option<Listening>> {
         let Some(listen) = &settings.listen else { return Ok(None) };
+        let listen = &without_missing_ipv6(listen);
         let membership = &mut settings.cluster.membership;
         let given = settings.cluster_key.as_deref();
         let keys = KeyStore::open(&settings.data, given, membership.seeds.is_empty()).await?;
@@ -149,6 +155,17 @@ impl Drop for Running {
         {
             runtime.spawn(async move { edge.close().await });
         }
+    }
+}
+
+/// `[::]` stands for every interface, also on a kernel that has no IPv6 and refuses the address.
+fn without_missing_ipv6(listen: &str) -> String {
+    let refusal = || std::net::UdpSocket::bind("[::]:0").err()?.raw_os_error();
+    match listen.strip_prefix("[::]:") {
+        Some(port) if refusal() == Some(rustix::io::Errno::AFNOSUPPORT.raw_os_error()) => {
+            format!("0.0.0.0:{port}")
+        }
+        _ => listen.to_owned(),
     }
 }
 

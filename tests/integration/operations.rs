@@ -58,7 +58,7 @@ fn a_node_starts_with_the_values_of_the_configuration_file() {
 
 #[test]
 fn deployments_set_only_real_variables() {
-    let help = serve_help();
+    let help = serve_help() + &Outcome::of(program().args(["get", "--help"])).succeeds();
     let real = words(&help, "CLEWDB_");
     for deployment in DEPLOYMENTS {
         let set = words(deployment, "CLEWDB_");
@@ -80,6 +80,11 @@ fn every_metric_of_an_alert_or_a_panel_is_in_a_scrape() {
     stream.read_to_string(&mut scrape).unwrap();
     let series = scrape.lines().filter_map(|line| line.split(['{', ' ']).next()).collect();
 
+    for family in scrape.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next())
+    {
+        let help = format!("# HELP {family} ");
+        assert!(scrape.contains(&help), "add {family} to node/src/metric_help.rs");
+    }
     for file in [ALERTS, DASHBOARD, RUNBOOK] {
         let named = words(file, "clewdb_");
         let missing: Vec<_> = named.difference(&series).collect();

@@ -25,7 +25,7 @@ use connection::Connection;
 pub use connection::{DEFAULT_ADDR, DEFAULT_DATA};
 pub use demo::Demo;
 use futures_util::future::LocalBoxFuture;
-pub use signals::Stop;
+pub use signals::{Hangup, Stop};
 
 /// Runs `cluster recover`, which needs the engine, on a data directory. The flag asks for JSON.
 pub type Recover = fn(&Path, bool) -> LocalBoxFuture<'_, Result<()>>;

@@ -24,7 +24,7 @@ pub struct Config {
     pub tls: Option<(PathBuf, PathBuf)>,
     /// Whether a proxy in front provides TLS, which allows plain HTTP off loopback.
     pub behind_proxy: bool,
-    /// The most connections at a time.
+    /// The most connections with a request under way. A few more are open for probes.
     pub connections: usize,
 }
 

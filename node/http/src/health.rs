@@ -1,8 +1,9 @@
 //! What monitors ask for: the version, health, readiness and metrics.
 
 use axum::Json;
+use axum::body::HttpBody;
 use axum::extract::State;
-use axum::http::{Method, header};
+use axum::http::{Method, Request, header};
 use axum::response::IntoResponse;
 use clewdb_protocol::admin::{ActorState, ActorStatus};
 use clewdb_protocol::{Database, Error, blocking};
@@ -22,6 +23,11 @@ pub(super) fn routes() -> Vec<Route> {
         Route::open(Method::GET, "/readyz", "Whether the node takes requests", ready).returns(TEXT),
         Route::read(Method::GET, "/metrics", "Metrics for Prometheus", metrics).returns(TEXT),
     ]
+}
+
+/// Whether a request is for health or readiness. One with a body is not, as it could take its time.
+pub(super) fn is_probe(request: &Request<impl HttpBody>) -> bool {
+    matches!(request.uri().path(), "/healthz" | "/readyz") && request.body().is_end_stream()
 }
 
 async fn version() -> Json<Value> {
@@ -45,9 +51,19 @@ async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, Failure> {
         Error::unsupported("an embedded node's metrics go to the recorder of its program")
     })?;
     let actors = api.database.admin().actors().await?;
-    let text = blocking::spawn(move || exposition() + &describe_actors(&actors));
+    let text = blocking::spawn(move || without_actors(&exposition()) + &describe_actors(&actors));
     let text = text.await.map_err(|_| Error::unavailable("the node is stopping"))?;
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
+}
+
+/// Supervision counts restarts in the recorder too, for programs that embed a node. A family may
+/// appear only once in a scrape.
+fn without_actors(recorded: &str) -> String {
+    let is_about_actors = |line: &str| {
+        let described = line.strip_prefix("# HELP ").or_else(|| line.strip_prefix("# TYPE "));
+        described.unwrap_or(line).starts_with("clewdb_actor_restarts_total")
+    };
+    recorded.split_inclusive('\n').filter(|line| !is_about_actors(line)).collect()
 }
 
 /// Written at each scrape and not kept in the recorder, so a dropped collection's series end.

@@ -5,6 +5,7 @@
 
 mod admin;
 mod config;
+mod connection;
 mod console;
 mod failure;
 mod guard;
@@ -15,7 +16,9 @@ mod params;
 mod qdrant;
 mod route;
 mod server;
+mod slots;
 mod stall;
+mod tls;
 
 use std::sync::Arc;
 
@@ -29,7 +32,9 @@ use failure::Failure;
 use guard::Guard;
 use route::Route;
 pub use server::{Port, Server};
+pub use slots::SPARE_CONNECTIONS;
 pub use stall::STALL_LIMIT;
+pub use tls::Certificate;
 
 /// What handlers can extract with `State`: this, or just the [`Database`].
 #[derive(Clone)]

@@ -3,34 +3,28 @@
 //! The connections belong to one call of [`Server::run`], and the port outlives it. Callers that
 //! arrive between two such calls wait.
 
+use std::io;
 use std::net::SocketAddr;
-use std::path::Path;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
 use clewdb_protocol::{Error, ErrorKind, Result};
 use futures_util::future::BoxFuture;
-use hyper::server::conn::http1;
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::service::TowerToHyperService;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream};
+use parking_lot::Mutex;
+use tokio::net::{TcpListener, TcpSocket, ToSocketAddrs, lookup_host};
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
-use tokio_rustls::TlsAcceptor;
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::stall::{STALL_LIMIT, Watched};
-use crate::{Config, Host, Listen};
+use crate::connection::Connection;
+use crate::slots::{SPARE_CONNECTIONS, Slots};
+use crate::{Certificate, Config, Host, Listen};
 
-/// How long a connection may take over a request's head, or stay idle between two.
-const HEAD_TIME: Duration = Duration::from_secs(30);
-/// Room for the longest key with every byte escaped.
-const HEAD_BYTES: usize = 128 << 10;
+/// How many callers the system holds until they are accepted. One more would be a second late.
+const BACKLOG: u32 = 1024;
+/// How often a crowded port looks for connections that have been idle for long enough.
+const EVICTION_PAUSE: Duration = Duration::from_millis(20);
 /// How long requests under way get to finish at shutdown.
 const GRACE: Duration = Duration::from_secs(2);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -39,7 +33,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 pub struct Port {
     listener: TcpListener,
     addr: SocketAddr,
-    tls: Option<TlsAcceptor>,
+    certificate: Option<Certificate>,
     connections: usize,
 }
 
@@ -48,13 +42,13 @@ impl Port {
     /// if it was to be beside QUIC's, and that would be unsafe.
     pub async fn bind(settings: Config, listen: &str, quic: SocketAddr) -> Result<Option<Self>> {
         let listener = match &settings.listen {
-            Listen::At(addr) => TcpListener::bind(addr).await.map_err(|e| unbound(addr, &e))?,
+            Listen::At(addr) => listen_on(addr).await.map_err(|e| unbound(addr, &e))?,
             Listen::BesideQuic if !is_safe(&settings, quic) => {
                 tracing::warn!("HTTP is off: {}", unsafe_at(quic));
                 return Ok(None);
             }
-            Listen::BesideQuic => match TcpListener::bind(quic).await {
-                Err(_) if listen.ends_with(":0") => TcpListener::bind((quic.ip(), 0)).await,
+            Listen::BesideQuic => match listen_on(quic).await {
+                Err(_) if listen.ends_with(":0") => listen_on((quic.ip(), 0)).await,
                 bound => bound,
             }
             .map_err(|cause| unbound(quic, &cause))?,
@@ -63,16 +57,21 @@ impl Port {
         if !is_safe(&settings, addr) {
             return Err(unsafe_at(addr));
         }
-        let tls = match &settings.tls {
-            Some((cert, key)) => Some(acceptor(cert, key)?),
+        let certificate = match settings.tls {
+            Some(files) => Some(Certificate::load(files).await?),
             None => None,
         };
-        Ok(Some(Self { listener, addr, tls, connections: settings.connections }))
+        Ok(Some(Self { listener, addr, certificate, connections: settings.connections }))
     }
 
     /// The address that was bound.
     pub fn addr(&self) -> SocketAddr {
         self.addr
+    }
+
+    /// The certificate, if the port serves TLS.
+    pub fn certificate(&self) -> Option<Certificate> {
+        self.certificate.clone()
     }
 
     /// Puts the routes of `host` behind the port.
@@ -99,15 +98,21 @@ impl Server {
     async fn accept(self, stop: CancellationToken) {
         let Self { port, router } = self;
         let mut connections = JoinSet::new();
+        let slots = Arc::new(Mutex::new(Slots::new(port.connections)));
         loop {
-            // Past the limit, callers wait in the system's queue.
-            let room = connections.len() < port.connections;
+            slots.lock().evict(Instant::now());
+            let is_crowded = slots.lock().is_crowded();
+            // Tasks are counted, since an evicted connection has its descriptor until its task ends.
+            let room = connections.len() < port.connections + SPARE_CONNECTIONS;
             tokio::select! {
                 () = stop.cancelled() => break,
                 Some(_) = connections.join_next() => {}
+                () = sleep(EVICTION_PAUSE), if is_crowded => {}
                 accepted = port.listener.accept(), if room => match accepted {
                     Ok((stream, _)) => {
-                        connections.spawn(serve(stream, port.tls.clone(), router.clone(), stop.clone()));
+                        let tls = port.certificate.as_ref().map(Certificate::acceptor);
+                        let connection = Connection::open(&slots);
+                        connections.spawn(connection.serve(stream, tls, router.clone(), stop.clone()));
                     }
                     Err(cause) => {
                         tracing::warn!(%cause, "cannot accept an HTTP connection");
@@ -121,35 +126,23 @@ impl Server {
     }
 }
 
-async fn serve(
-    stream: TcpStream,
-    tls: Option<TlsAcceptor>,
-    router: Router,
-    stop: CancellationToken,
-) {
-    _ = stream.set_nodelay(true);
-    let stream = Watched::new(stream);
-    let Some(tls) = tls else { return converse(stream, router, stop).await };
-    if let Some(Ok(Ok(stream))) =
-        stop.run_until_cancelled(timeout(STALL_LIMIT, tls.accept(stream))).await
-    {
-        converse(stream, router, stop).await;
+/// Binds the first of the addresses of `name` that can be bound.
+async fn listen_on(name: impl ToSocketAddrs) -> io::Result<TcpListener> {
+    let bind = |addr: SocketAddr| {
+        let socket = if addr.is_ipv6() { TcpSocket::new_v6() } else { TcpSocket::new_v4() }?;
+        socket.set_reuseaddr(true)?;
+        if addr.is_ipv6() {
+            // As with QUIC, `[::]` takes IPv4 too, whatever the system's default is.
+            _ = socket2::SockRef::from(&socket).set_only_v6(false);
+        }
+        socket.bind(addr)?;
+        socket.listen(BACKLOG)
+    };
+    let mut bound = Err(io::Error::other("the name has no address"));
+    for addr in lookup_host(name).await? {
+        bound = bound.or_else(|_| bind(addr));
     }
-}
-
-async fn converse(
-    stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
-    router: Router,
-    stop: CancellationToken,
-) {
-    let mut http = http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIME).max_buf_size(HEAD_BYTES);
-    let mut connection =
-        pin!(http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)));
-    if stop.run_until_cancelled(connection.as_mut()).await.is_none() {
-        connection.as_mut().graceful_shutdown();
-        _ = connection.await;
-    }
+    bound
 }
 
 /// Whether tokens sent to `addr` stay off the network, or cross it encrypted.
@@ -165,27 +158,9 @@ fn unsafe_at(addr: SocketAddr) -> Error {
     ))
 }
 
-fn unbound(addr: impl std::fmt::Display, cause: &std::io::Error) -> Error {
+fn unbound(addr: impl std::fmt::Display, cause: &io::Error) -> Error {
     let remedy = "choose another address with --http, or --http off";
     Error::new(ErrorKind::Io, format!("cannot listen on TCP {addr}: {cause}; {remedy}"))
-}
-
-fn acceptor(cert: &Path, key: &Path) -> Result<TlsAcceptor> {
-    let read = |file| std::fs::read(file).map_err(|cause| Error::io("read", file, &cause));
-    // The parser's own errors quote the file, which may be the secret.
-    let not_pem = |name: &str, file: &Path, what: &str| {
-        Error::invalid(format!("{name}: {} holds no {what} in PEM form", file.display()))
-    };
-    let chain = CertificateDer::pem_slice_iter(&read(cert)?).collect::<Result<Vec<_>, _>>();
-    let chain = chain.ok().filter(|chain| !chain.is_empty());
-    let chain = chain.ok_or_else(|| not_pem("http-cert", cert, "certificate"))?;
-    let secret = PrivateKeyDer::from_pem_slice(&read(key)?);
-    let secret = secret.map_err(|_| not_pem("http-key", key, "unencrypted private key"))?;
-    let config = rustls::ServerConfig::builder_with_provider(clewdb_protocol::trust::provider())
-        .with_safe_default_protocol_versions()
-        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, secret))
-        .map_err(|cause| Error::invalid(format!("http-key does not fit http-cert: {cause}")))?;
-    Ok(Arc::new(config).into())
 }
 
 #[cfg(test)]

@@ -3,6 +3,8 @@
 
 use std::io;
 use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -20,13 +22,15 @@ pub(super) struct Watched {
     stream: TcpStream,
     /// Runs while a write is blocked.
     blocked: Option<Pin<Box<Sleep>>>,
+    /// Shows the connection whether the last write was blocked.
+    unsent: Arc<AtomicBool>,
     /// Runs once this side has closed, with the latest time to which it may be put off.
     lingering: Option<(Pin<Box<Sleep>>, Instant)>,
 }
 
 impl Watched {
-    pub(super) fn new(stream: TcpStream) -> Self {
-        Self { stream, blocked: None, lingering: None }
+    pub(super) fn new(stream: TcpStream, unsent: Arc<AtomicBool>) -> Self {
+        Self { stream, blocked: None, unsent, lingering: None }
     }
 
     fn watch(
@@ -34,6 +38,7 @@ impl Watched {
         cx: &mut Context<'_>,
         write: Poll<io::Result<usize>>,
     ) -> Poll<io::Result<usize>> {
+        self.unsent.store(write.is_pending(), Relaxed);
         if write.is_ready() {
             self.blocked = None;
             return write;

@@ -4,6 +4,7 @@
 //! success, 1 for a failure or a missing key, and 2 for a usage error.
 
 mod offline;
+mod reload;
 mod serve;
 mod telemetry;
 

@@ -6,9 +6,11 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use clap::{Arg, ArgAction, ArgMatches, Args, FromArgMatches, value_parser};
-use clewdb_cli::{DEFAULT_ADDR, DEFAULT_DATA, Stop};
+use clewdb_cli::{DEFAULT_ADDR, DEFAULT_DATA, Hangup, Stop};
 use clewdb_protocol::{Error, Result, blocking};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+use super::reload::Reloader;
 use super::telemetry::{Logging, install_metrics};
 use crate::config::SETTINGS;
 use crate::{Config, Node};
@@ -26,8 +28,9 @@ const PROCESS_SETTINGS: [(&str, &str, &str); 3] = [
 /// For a parent process that must not leave the node behind, however it dies.
 const STOP_WITH_STDIN: &str = "stop-with-stdin";
 
-type Values = BTreeMap<String, Vec<OsString>>;
+pub(super) type Values = BTreeMap<String, Vec<OsString>>;
 
+#[derive(Clone)]
 pub(super) struct Serve {
     /// From flags, or else from variables.
     values: Values,
@@ -79,12 +82,15 @@ impl FromArgMatches for Serve {
 impl Serve {
     /// Names the first setting that is unknown or impossible, and touches nothing.
     pub(super) fn check(&self) -> Result<()> {
-        self.settings()?.0.resolve().map(drop)
+        interpret(self.values()?)?.0.resolve().map(drop)
     }
 
     pub(super) async fn run(self) -> Result<()> {
-        let (config, logging) = self.settings()?;
-        logging.install();
+        let mut hangups = Hangup::listen()?;
+        let values = self.values()?;
+        let (config, logging) = interpret(values.clone())?;
+        let reloader = Reloader::new(self.clone(), values, logging.install());
+        raise_open_file_limit();
         let config = config.served(install_metrics());
         let mut signals = Stop::listen()?;
         let stop = async {
@@ -103,27 +109,48 @@ impl Serve {
         let http = node.http_addr().map_or_else(|| "off".to_owned(), |addr| addr.to_string());
         // A node serves whether or not anyone is reading its output.
         _ = writeln!(std::io::stdout(), "ready addr={addr} name={} http={http}", node.name());
+        let reloads = async {
+            loop {
+                hangups.received().await;
+                reloader.reload(&node).await;
+            }
+        };
         tokio::select! {
             () = stop => {}
+            () = reloads => {}
             _ = node.failed() => {}
         }
         node.shutdown().await
     }
 
-    fn settings(&self) -> Result<(Config, Logging)> {
+    /// The settings of the file as it is now, under those of the flags and variables.
+    pub(super) fn values(&self) -> Result<Values> {
         let mut given = self.values.clone();
         let file = given.remove("config").and_then(|mut files| files.pop()).map(PathBuf::from);
         let mut values = file.map_or_else(|| Ok(Values::new()), |file| read_file(&file))?;
         values.extend(given);
+        Ok(values)
+    }
+}
 
-        let mut take =
-            |name: &str| Some(values.remove(name)?.pop()?.to_string_lossy().into_owned());
-        let logging = Logging::new(take("log").as_deref(), take("log-format").as_deref())?;
-        let mut config = Config::new(DEFAULT_DATA).listen(DEFAULT_ADDR);
-        for (name, values) in values {
-            config = values.into_iter().fold(config, |config, value| config.set_raw(&name, value));
-        }
-        Ok((config, logging))
+pub(super) fn interpret(mut values: Values) -> Result<(Config, Logging)> {
+    let mut take = |name: &str| Some(values.remove(name)?.pop()?.to_string_lossy().into_owned());
+    let logging = Logging::new(take("log").as_deref(), take("log-format").as_deref())?;
+    let mut config = Config::new(DEFAULT_DATA).listen(DEFAULT_ADDR);
+    for (name, values) in values {
+        config = values.into_iter().fold(config, |config, value| config.set_raw(&name, value));
+    }
+    Ok((config, logging))
+}
+
+/// Raises the soft limit to the hard one. The node fits itself to whatever comes of that.
+fn raise_open_file_limit() {
+    /// The most that macOS always accepts, although it calls its hard limit infinite.
+    const OPEN_MAX: u64 = 10_240;
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let raise = |current| setrlimit(Resource::Nofile, Rlimit { current, maximum });
+    if raise(maximum).is_err() && current.is_some_and(|current| current < OPEN_MAX) {
+        _ = raise(Some(OPEN_MAX));
     }
 }
 

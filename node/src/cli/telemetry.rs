@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use clewdb_protocol::{Error, Result};
 use metrics_exporter_prometheus::PrometheusBuilder;
-use tracing_subscriber::EnvFilter;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
+use tracing_subscriber::{EnvFilter, Registry, reload};
 
 use crate::config::Exposition;
 
@@ -63,13 +65,28 @@ impl Logging {
         }
     }
 
-    pub(super) fn install(self) {
-        let logs =
-            tracing_subscriber::fmt().with_env_filter(self.filter).with_writer(std::io::stderr);
+    pub(super) fn install(self) -> LogLevel {
+        let (filter, handle) = reload::Layer::new(self.filter);
+        let registry = tracing_subscriber::registry().with(filter);
+        let logs = tracing_subscriber::fmt::layer().with_writer(std::io::stderr);
         if self.json {
-            logs.json().init();
+            registry.with(logs.json()).init();
         } else {
-            logs.with_ansi(std::io::stderr().is_terminal()).init();
+            registry.with(logs.with_ansi(std::io::stderr().is_terminal())).init();
         }
+        LogLevel(handle)
+    }
+}
+
+/// Changes what the installed logging lets through.
+pub(super) struct LogLevel(reload::Handle<EnvFilter, Registry>);
+
+impl LogLevel {
+    /// Takes the level of `logging`, and returns it as text.
+    pub(super) fn set(&self, logging: Logging) -> String {
+        let level = logging.filter.to_string();
+        // This fails only once the subscriber is gone, and the process's never goes.
+        _ = self.0.reload(logging.filter);
+        level
     }
 }

@@ -149,6 +149,6 @@ settings! { |s, v|
     "http-key" FILE => s.http.key = Some(v.path()?);
     /// Allows plain HTTP off loopback, because a proxy in front provides TLS [default: false]
     "http-behind-proxy" BOOL => s.http.behind_proxy = v.switch()?;
-    /// The most HTTP connections at a time; further ones wait [default: 512]
+    /// The most HTTP connections in use at a time; idle ones give way [default: 512]
     "http-connections" N => s.http.connections = v.number(1..=1 << 20)?;
 }

@@ -9,7 +9,7 @@ mod tests;
 use std::net::SocketAddr;
 
 use clewdb_actors::supervision::Supervisor;
-use clewdb_http::{Config, Host, Listen, Port};
+use clewdb_http::{Certificate, Config, Host, Listen, Port};
 use clewdb_protocol::{Database, Result};
 
 use crate::config::{Exposition, Http, HttpAddr};
@@ -40,6 +40,10 @@ impl Server {
 
     pub(crate) fn addr(&self) -> SocketAddr {
         self.port.addr()
+    }
+
+    pub(crate) fn certificate(&self) -> Option<Certificate> {
+        self.port.certificate()
     }
 
     pub(crate) async fn start(

@@ -243,13 +243,12 @@ async fn stalled_senders_and_readers_are_dropped_and_their_memory_is_freed() {
 }
 
 #[tokio::test]
-async fn a_connection_past_the_limit_waits_for_one_to_end() {
+async fn a_silent_connection_takes_no_slot_and_gives_way() {
     let served = serve(|config| config.set("http-connections", 1)).await;
-    let first = served.connect().await;
-    let mut second = std::pin::pin!(served.ask("GET /healthz"));
-    assert!(tokio::time::timeout(Duration::from_millis(200), &mut second).await.is_err());
-    drop(first);
-    assert_eq!(second.await.status, 200);
+    let (mut first, _second) = (served.connect().await, served.connect().await);
+    assert_eq!(served.ask("GET /kv").await.status, 200);
+    let closed = tokio::time::timeout(Duration::from_secs(20), first.read(&mut [0])).await;
+    assert_eq!(closed.unwrap().unwrap(), 0);
 }
 
 #[tokio::test]
@@ -309,10 +308,10 @@ async fn a_scrape_has_the_recorders_metrics_and_each_actors() {
 }
 
 #[tokio::test]
-async fn a_certificate_turns_on_tls() {
+async fn a_certificate_turns_on_tls_and_can_be_reloaded() {
     use base64::Engine;
-    let issued = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
-    let files = tempfile::tempdir().unwrap();
+    let issue = || rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
+    let (issued, renewed, files) = (issue(), issue(), tempfile::tempdir().unwrap());
     let pem = |label: &str, der: &[u8]| {
         let (file, text) =
             (files.path().join(label), base64::engine::general_purpose::STANDARD.encode(der));
@@ -326,13 +325,26 @@ async fn a_certificate_turns_on_tls() {
     assert!(swapped.unwrap_err().message().contains("holds no certificate"));
 
     let served = serve(|config| config.set("http-cert", cert).set("http-key", key)).await;
-    let mut roots = rustls::RootCertStore::empty();
-    roots.add(issued.cert.der().clone()).unwrap();
-    let client = rustls::ClientConfig::builder_with_provider(clewdb_protocol::trust::provider());
-    let client =
-        client.with_safe_default_protocol_versions().unwrap().with_root_certificates(roots);
-    let connector = tokio_rustls::TlsConnector::from(Arc::new(client.with_no_client_auth()));
-    let stream = connector.connect("localhost".try_into().unwrap(), served.connect().await).await;
-    let reply = exchange(stream.unwrap(), head("GET /", "").as_bytes()).await;
-    assert_eq!(reply.json()["title"], "ClewDB");
+    let shows = async |cert: &rcgen::Certificate| {
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add(cert.der().clone()).unwrap();
+        let provider = clewdb_protocol::trust::provider();
+        let client = rustls::ClientConfig::builder_with_provider(provider);
+        let client =
+            client.with_safe_default_protocol_versions().unwrap().with_root_certificates(roots);
+        let connector = tokio_rustls::TlsConnector::from(Arc::new(client.with_no_client_auth()));
+        let stream = connector.connect("localhost".try_into().unwrap(), served.connect().await);
+        let reply = exchange(stream.await.unwrap(), head("GET /", "").as_bytes()).await;
+        assert_eq!(reply.json()["title"], "ClewDB");
+    };
+    shows(&issued.cert).await;
+    pem("CERTIFICATE", renewed.cert.der());
+    assert!(served.node.reload_certificate().await.unwrap_err().message().contains("does not fit"));
+    shows(&issued.cert).await;
+    pem("PRIVATE KEY", renewed.signing_key.serialized_der());
+    served.node.reload_certificate().await.unwrap();
+    shows(&renewed.cert).await;
+
+    let plain = serve(|config| config).await;
+    assert!(plain.node.reload_certificate().await.unwrap_err().message().contains("http-cert"));
 }
