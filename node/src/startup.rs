@@ -10,13 +10,14 @@ use clewdb_actors::cluster::membership::Identity;
 use clewdb_actors::search::Search;
 use clewdb_actors::storage::Storage;
 use clewdb_actors::supervision::{RestartPolicy, Strategy, Tree};
+use clewdb_protocol::memory::Budget;
 use clewdb_protocol::peer::{Class, Network, NodeId, Peer, ProtocolVersion};
 use clewdb_protocol::trust::KeyStore;
 use clewdb_protocol::{Error, Result};
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
-use crate::config::Settings;
+use crate::config::{Available, Settings};
 use crate::directory;
 use crate::edge::Edge;
 use crate::service::{Dispatcher, Embedded, Leases, Listening};
@@ -75,8 +76,16 @@ impl Subsystems {
                 .await?;
         let documents = Documents::start(&cluster, search).await?;
         let leases = Leases::new(settings.snapshot_idle);
-        let dispatcher =
-            Dispatcher::new(tree, storage, cluster.clone(), documents, leases.clone(), listening);
+        let budget = settings.edge.budget.clone();
+        let dispatcher = Dispatcher::new(
+            tree,
+            storage,
+            cluster.clone(),
+            documents,
+            leases.clone(),
+            listening,
+            budget,
+        );
         Ok(Self { cluster, dispatcher, leases })
     }
 }
@@ -85,6 +94,7 @@ impl Running {
     async fn assemble(&mut self, mut settings: Settings) -> Result<Arc<Embedded>> {
         let (tree, data) = (Arc::clone(&self.tree), settings.data.clone());
         let root = tree.root();
+        settings.edge.budget = Budget::new(settings.in_flight_bytes, || Available::detect().bytes);
         // Storage goes first, since its lock guards the whole directory.
         let storage =
             Storage::open(root, &directory::storage(&data), settings.storage.clone()).await?;
@@ -114,9 +124,7 @@ impl Running {
                 self.http_addr = Some(server.addr());
                 self.certificate = server.certificate();
                 let database = clewdb_protocol::Database::new(backend.clone());
-                server
-                    .start(&branch, database, edge.clone(), settings.edge.in_flight_bytes)
-                    .await?;
+                server.start(&branch, database, edge.clone(), settings.edge.budget.clone()).await?;
             }
         }
         Ok(backend)

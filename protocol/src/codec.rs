@@ -14,6 +14,8 @@ use serde::de::value::SeqAccessDeserializer;
 use serde::de::{DeserializeOwned, Error as _, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
+use crate::json::refusal_or;
+use crate::memory::Buffer;
 use crate::{Error, Result, limits};
 
 /// The longest encoded message: a request at its limit, with room for lengths and versions.
@@ -29,30 +31,32 @@ fn config() -> impl Config {
     config::standard().with_limit::<DECODE_BUDGET>()
 }
 
-/// Appends the encoding of `message` to `out`.
-pub fn encode_into<T: Serialize + ?Sized>(message: &T, out: &mut Vec<u8>) -> Result<()> {
-    let written = bincode::serde::encode_into_std_write(message, out, config()).map_err(
-        |cause| match cause {
-            EncodeError::OtherString(why) if why.starts_with(PEER_TOO_OLD) => {
-                Error::unsupported(why)
-            }
-            cause => Error::invalid(format!("cannot encode a message: {cause}")),
-        },
-    )?;
-    limits::check_bytes("the encoded message", written, MESSAGE_BYTES)
+/// Encodes `message` after the bytes `prefix`.
+pub fn encode_after<T: Serialize + ?Sized>(prefix: &[u8], message: &T) -> Result<Bytes> {
+    let mut out = Buffer::with_capacity(256)?;
+    out.push(prefix)?;
+    let written = bincode::serde::encode_into_std_write(message, &mut out, config());
+    let written = written.map_err(|cause| match (out.refusal(), cause) {
+        (Some(refusal), _) => refusal,
+        (_, EncodeError::OtherString(why)) if why.starts_with(PEER_TOO_OLD) => {
+            Error::unsupported(why)
+        }
+        (_, cause) => Error::invalid(format!("cannot encode a message: {cause}")),
+    })?;
+    limits::check_bytes("the encoded message", written, MESSAGE_BYTES).map(|()| out.into_bytes())
 }
 
-/// Encodes `message`.
+/// Encodes `message`. A large result holds memory of the caller's request for as long as it lasts.
 pub fn encode<T: Serialize + ?Sized>(message: &T) -> Result<Bytes> {
-    let mut out = Vec::with_capacity(128);
-    encode_into(message, &mut out)?;
-    Ok(out.into())
+    encode_after(&[], message)
 }
 
 /// Decodes a message that fills `bytes` exactly.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    let (message, used) = bincode::serde::borrow_decode_from_slice(bytes, config())
-        .map_err(|cause| Error::invalid(format!("cannot decode a message: {cause}")))?;
+    let (message, used) =
+        bincode::serde::borrow_decode_from_slice(bytes, config()).map_err(|cause| {
+            refusal_or(|| Error::invalid(format!("cannot decode a message: {cause}")))
+        })?;
     match bytes.len() - used {
         0 => Ok(message),
         extra => Err(Error::invalid(format!("a message is followed by {extra} stray bytes"))),
@@ -109,10 +113,9 @@ pub mod json {
         if from.is_human_readable() {
             return T::deserialize(from);
         }
-        // Parsed JSON takes many times the room of its text.
         let text = <&str>::deserialize(from)?;
         limits::check_bytes("a payload or filter", text.len(), limits::VALUE_BYTES)
             .map_err(D::Error::custom)?;
-        serde_json::from_str(text).map_err(D::Error::custom)
+        crate::json::parse(text.as_bytes()).map_err(D::Error::custom)
     }
 }

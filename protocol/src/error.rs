@@ -5,6 +5,8 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+const MESSAGE_BYTES: usize = 16 << 10;
+
 /// The result of a ClewDB operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -55,7 +57,14 @@ macro_rules! constructors {
 impl Error {
     /// Makes an error of the given kind.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into().into() }
+        let mut message = message.into();
+        // It may quote what a caller sent, at any length. The cause and the remedy are at its ends.
+        if message.len() > MESSAGE_BYTES {
+            let cut = [MESSAGE_BYTES / 2, message.len() - MESSAGE_BYTES / 2];
+            let [start, end] = cut.map(|at| message.floor_char_boundary(at));
+            message.replace_range(start..end, "…");
+        }
+        Self { kind, message: message.into() }
     }
 
     /// What the caller should do about it.
@@ -82,6 +91,15 @@ impl Error {
         overloaded => Overloaded,
         unavailable => Unavailable,
         outcome_unknown => OutcomeUnknown,
+    }
+
+    /// What a caller hears when it can wait no longer for a write that runs to its end.
+    #[doc(hidden)]
+    pub fn still_running() -> Self {
+        Self::outcome_unknown(
+            "the write did not finish before its deadline; it goes on in the background, and is safe \
+             to repeat",
+        )
     }
 
     /// Damage found in `file`, at `offset` where that is known.

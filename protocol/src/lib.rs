@@ -18,7 +18,13 @@ mod model;
 #[doc(hidden)]
 pub mod codec;
 #[doc(hidden)]
+pub mod completion;
+#[doc(hidden)]
 pub mod feature;
+#[doc(hidden)]
+pub mod json;
+#[doc(hidden)]
+pub mod memory;
 #[doc(hidden)]
 pub mod net;
 #[doc(hidden)]
@@ -29,6 +35,8 @@ pub mod peer;
 pub mod request;
 #[doc(hidden)]
 pub mod trust;
+#[doc(hidden)]
+pub mod turns;
 #[doc(hidden)]
 pub mod validation;
 #[doc(hidden)]

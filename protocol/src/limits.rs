@@ -84,13 +84,17 @@ pub fn check_name(what: &str, name: &str) -> Result<()> {
 #[doc(hidden)]
 pub fn check_nesting(value: &Value, depth: usize) -> Result<()> {
     match value {
-        Value::Array(_) | Value::Object(_) if depth >= NESTING => {
-            Err(Error::invalid(format!("JSON is nested deeper than the limit of {NESTING} levels")))
-        }
+        Value::Array(_) | Value::Object(_) if depth >= NESTING => Err(too_deep()),
         Value::Array(items) => items.iter().try_for_each(|item| check_nesting(item, depth + 1)),
         Value::Object(map) => map.values().try_for_each(|item| check_nesting(item, depth + 1)),
         _ => Ok(()),
     }
+}
+
+/// The refusal of JSON that is nested more than [`NESTING`] levels.
+#[doc(hidden)]
+pub fn too_deep() -> Error {
+    Error::invalid(format!("JSON is nested deeper than the limit of {NESTING} levels"))
 }
 
 /// The place and value of the first number that is not finite.

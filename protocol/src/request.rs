@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 use crate::admin::{AdminRequest, Role};
 use crate::version::Stamp;
 use crate::{
-    AliasChange, CollectionInfo, Consistency, DocId, Document, Durability, Entry, Error, Filter,
-    Hit, Mutation, Order, Patch, Query, Range, Result, Schema, SchemaChange, Selector, limits,
+    AliasChange, CollectionInfo, Consistency, DocId, Durability, Entry, Error, Filter, Mutation,
+    Order, Patch, Query, Range, RawDocument, RawHit, Result, Schema, SchemaChange, Selector,
+    limits,
 };
 
 /// How long a request may take unless the caller says otherwise.
@@ -98,7 +99,7 @@ pub enum CollectionRequest {
     Describe {
         counts: bool,
     },
-    Upsert(Vec<Document>),
+    Upsert(Vec<RawDocument>),
     /// Answered by [`Response::Documents`].
     Get {
         ids: Vec<DocId>,
@@ -137,14 +138,14 @@ pub enum Response {
     Page(Page),
     Snapshot(SnapshotId),
     Collections(Vec<CollectionInfo>),
-    Documents(Vec<Option<Document>>),
+    Documents(Vec<Option<RawDocument>>),
     /// A page, which may be short or empty, and the id at which the next one starts.
-    DocumentPage(Vec<Document>, Option<DocId>),
+    DocumentPage(Vec<RawDocument>, Option<DocId>),
     Count(u64),
-    Hits(Vec<Vec<Hit>>),
+    Hits(Vec<Vec<RawHit>>),
     Json(serde_json::Value),
     /// A page, and the position of its last document if there is another page.
-    OrderedPage(Vec<Document>, Option<OrderPosition>),
+    OrderedPage(Vec<RawDocument>, Option<OrderPosition>),
 }
 
 /// Where a document stands in an [`Order`].
@@ -197,6 +198,21 @@ impl Request {
             | Self::Admin(_) => 0,
         };
         limits::check_bytes("the request", size, limits::REQUEST_BYTES)
+    }
+
+    /// Checks the payloads that a client sent as text, and gives them the spelling that is stored.
+    pub(crate) fn normalize(&mut self) -> Result<()> {
+        match self {
+            Self::Collection(_, CollectionRequest::Upsert(documents)) => {
+                documents.iter_mut().try_for_each(|RawDocument { id, payload, .. }| {
+                    payload.normalize().map_err(|error| crate::model::raw::about(id, error))
+                })
+            }
+            Self::Collection(_, CollectionRequest::Update(_, patch)) => {
+                patch.payloads().try_for_each(crate::RawPayload::normalize)
+            }
+            _ => Ok(()),
+        }
     }
 
     /// The least role that may ask for this.
@@ -257,7 +273,7 @@ impl CollectionRequest {
             Self::Create(schema) => schema.validate().map(|()| 0),
             Self::Alter(change) => change.validate().map(|()| 0),
             Self::Drop | Self::Describe { .. } | Self::Backlog => Ok(0),
-            Self::Upsert(documents) => total(documents, Document::validate),
+            Self::Upsert(documents) => total(documents, RawDocument::validate),
             Self::Get { ids, .. } => total(ids, check_id),
             Self::Delete(selector) => check_selector(selector),
             Self::Update(selector, patch) => Ok(check_selector(selector)? + patch.validate()?),

@@ -1,19 +1,16 @@
 //! Whether vectors fit a collection's schema. Front ends and the engine refuse in the same words.
 
-use serde_json::Value;
-
 use crate::limits::first_not_finite;
-use crate::{Document, Error, Metric, Result, Schema, VectorSpec};
+use crate::model::raw::about;
+use crate::{Error, Metric, RawDocument, Result, Schema, VectorSpec};
 
 /// Refuses a document whose vectors do not fit the schema.
-pub fn check(schema: &Schema, document: &Document) -> Result<()> {
+pub fn check(schema: &Schema, document: &RawDocument) -> Result<()> {
     let checked = document.vectors.iter().try_for_each(|(name, vector)| {
         check_vector(schema, name, vector)?;
         Ok(())
     });
-    checked.map_err(|error: Error| {
-        error.about(format_args!("document {}", Value::from(document.id.clone())))
-    })
+    checked.map_err(|error| about(&document.id, error))
 }
 
 /// Refuses a vector that the schema has no place for, or that its metric cannot compare.
@@ -48,7 +45,7 @@ fn describe(name: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::ErrorKind;
+    use crate::{Document, ErrorKind};
 
     #[test]
     fn a_vector_that_cannot_be_compared_is_refused_naming_the_id() {
@@ -61,12 +58,15 @@ mod tests {
             (paper().vector([0.0, -0.0]), "all zero"),
             (paper().named_vector("image", [1.0, 1.0]), "\"image\" is not in the collection"),
         ] {
-            let error = check(&schema, &document).unwrap_err();
+            let error = check(&schema, &document.try_into().unwrap()).unwrap_err();
             assert_eq!(error.kind(), ErrorKind::Invalid);
             assert!(error.message().starts_with("document \"p1\": "), "{error}");
             assert!(error.message().contains(cause), "{error}");
         }
-        assert_eq!(check(&schema, &paper()), Ok(()));
-        assert_eq!(check(&Schema::new().vector(1, Metric::L2), &paper().vector([0.0])), Ok(()));
+        assert_eq!(check(&schema, &paper().try_into().unwrap()), Ok(()));
+        assert_eq!(
+            check(&Schema::new().vector(1, Metric::L2), &paper().vector([0.0]).try_into().unwrap()),
+            Ok(())
+        );
     }
 }

@@ -3,6 +3,7 @@
 //! These are modules of one program, since each program is slow to link.
 #![expect(clippy::unwrap_used, reason = "a failed step of a test's set-up fails the test")]
 
+mod answers;
 mod backup;
 mod bench;
 mod builders;
@@ -10,6 +11,9 @@ mod churn;
 mod command_line;
 mod crashes;
 mod documents;
+#[path = "../overload/http.rs"]
+#[expect(dead_code, reason = "the overload tests use the rest")]
+mod http;
 mod keys;
 mod operations;
 mod plans;

@@ -71,14 +71,20 @@ pub struct Server {
     pub http: String,
     pub token: String,
     flags: Vec<String>,
+    cap: Option<u64>,
     child: Child,
 }
 
 impl Server {
     /// Starts a node that keeps its data in `root/name`.
     pub fn start(root: &Path, name: &str, flags: &[&str]) -> Self {
+        Self::start_capped(root, name, flags, None)
+    }
+
+    /// Like [`start`](Self::start), under a `cap` on its private memory that its peers get too.
+    pub fn start_capped(root: &Path, name: &str, flags: &[&str], cap: Option<u64>) -> Self {
         let (data, flags) = (root.join(name), flags.iter().map(|flag| flag.to_string()).collect());
-        let (child, [addr, http]) = launch(&data, name, "127.0.0.1:0", &flags);
+        let (child, [addr, http]) = launch(&data, name, "127.0.0.1:0", &flags, cap);
         let token = std::fs::read_to_string(data.join("admin.token")).unwrap_or_default();
         Self {
             name: name.to_owned(),
@@ -87,15 +93,21 @@ impl Server {
             http,
             token: token.trim().to_owned(),
             flags,
+            cap,
             child,
         }
     }
 
     /// Starts a node that knows this one's cluster and owns nothing yet.
     pub fn start_peer(&self, name: &str, flags: &[&str]) -> Self {
+        self.start_peer_capped(name, flags, self.cap)
+    }
+
+    pub fn start_peer_capped(&self, name: &str, flags: &[&str], cap: Option<u64>) -> Self {
         let key = self.data.join("cluster.key");
         let joining = ["--seed", &self.addr, "--cluster-key", key.to_str().unwrap()];
-        let mut peer = Self::start(self.data.parent().unwrap(), name, &[&joining, flags].concat());
+        let mut peer =
+            Self::start_capped(self.data.parent().unwrap(), name, &[&joining, flags].concat(), cap);
         peer.token.clone_from(&self.token);
         peer
     }
@@ -115,7 +127,8 @@ impl Server {
     }
 
     pub fn restart(&mut self) {
-        (self.child, [_, self.http]) = launch(&self.data, &self.name, &self.addr, &self.flags);
+        (self.child, [_, self.http]) =
+            launch(&self.data, &self.name, &self.addr, &self.flags, self.cap);
     }
 
     pub fn command(&self, args: &[&str]) -> Command {
@@ -139,8 +152,19 @@ impl Drop for Server {
     }
 }
 
-fn launch(data: &Path, name: &str, listen: &str, flags: &Vec<String>) -> (Child, [String; 2]) {
+fn launch(
+    data: &Path,
+    name: &str,
+    listen: &str,
+    flags: &Vec<String>,
+    cap: Option<u64>,
+) -> (Child, [String; 2]) {
     let mut command = program();
+    if let Some(bytes) = cap {
+        let node = std::mem::replace(&mut command, Command::new("prlimit"));
+        command.arg(format!("--data={bytes}")).arg(node.get_program());
+        node.get_envs().for_each(|(name, _)| _ = command.env_remove(name));
+    }
     command.args(["serve", "--stop-with-stdin", "--name", name, "--listen", listen]);
     command.args(["--http", "127.0.0.1:0"]).args(flags).arg("--data").arg(data);
     command.env("CLEWDB_LOG", "error").stdin(Stdio::piped()).stdout(Stdio::piped());

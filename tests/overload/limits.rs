@@ -7,6 +7,7 @@ use clewdb::limits::{
 };
 use clewdb::{Bytes, Document, ErrorKind, Filter, Metric, Query, Schema};
 use clewdb_protocol::Mutation;
+use clewdb_protocol::RawDocument;
 use clewdb_protocol::request::{CollectionRequest, Options, Request, Response};
 use serde_json::{Value, json};
 
@@ -58,7 +59,9 @@ async fn over_quic() {
     let write = |mutations| Request::Write { mutations, atomic: false };
     let too_many = || vec![put(1, VALUE_BYTES); REQUEST_BYTES / VALUE_BYTES];
     let on = |request| Request::Collection("c".into(), request);
-    let upsert = |document| on(CollectionRequest::Upsert(vec![document]));
+    let upsert = |Document { id, vectors, payload, .. }| {
+        on(CollectionRequest::Upsert(vec![RawDocument { id, vectors, payload: (&payload).into() }]))
+    };
     let search = |query: Query| on(CollectionRequest::Search(vec![query.vector([1.0, 1.0])]));
     let document = || Document::new(1);
     let deep = |levels| (0..levels).fold(Filter::equals("a", 1), |it, _| Filter::at_least(1, [it]));

@@ -3,7 +3,6 @@
 use std::pin::pin;
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit, prlimit};
 use tempfile::TempDir;
 use tokio::sync::{Mutex, MutexGuard};
 
@@ -13,6 +12,8 @@ use crate::processes::Server;
 pub const MIB: usize = 1 << 20;
 /// Past this much private memory, touched or not, an allocation fails and the node ends.
 const CAP: u64 = 1 << 30;
+/// How soon a refusal must come. An unoptimised build parses about twenty times as slowly.
+pub const PROMPTLY: Duration = Duration::from_secs(if cfg!(debug_assertions) { 20 } else { 1 });
 /// Budgets that a test can exceed many times over in a few seconds.
 pub const SMALL: [&str; 4] = ["--memory", "16MiB", "--in-flight-bytes", "16MiB"];
 
@@ -29,14 +30,10 @@ impl Rig {
     /// A ring of `size` nodes, once no other test is running.
     pub async fn start(size: usize, flags: &[&str]) -> Self {
         let (_machine, root) = (MACHINE.lock().await, tempfile::tempdir().unwrap());
-        let mut nodes = vec![Server::start(root.path(), "n0", flags)];
+        let mut nodes = vec![Server::start_capped(root.path(), "n0", flags, Some(CAP))];
         for name in (1..size).map(|number| format!("n{number}")) {
             nodes.push(nodes[0].start_peer(&name, flags));
             nodes[0].run(&["cluster", "join", &name, "--activate"]).succeeds();
-        }
-        for node in &nodes {
-            let cap = Rlimit { current: Some(CAP), maximum: Some(CAP) };
-            prlimit(Some(node.pid()), Resource::Data, cap).unwrap();
         }
         Self { nodes, root, _machine }
     }
@@ -91,6 +88,13 @@ pub fn memory(node: &Server, field: &str) -> usize {
     let status = std::fs::read_to_string(path).unwrap();
     let line = status.lines().find(|line| line.starts_with(field)).expect("the node has ended");
     line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() << 10
+}
+
+/// A JSON array of `count` copies of `item`.
+pub fn list(item: &str, count: usize) -> String {
+    let mut text = format!("[{}", format!("{item},").repeat(count));
+    text.truncate(text.len() - usize::from(count > 0));
+    text + "]"
 }
 
 /// Bytes that do not compress.

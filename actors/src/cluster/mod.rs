@@ -32,13 +32,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use clewdb_protocol::admin::{ClusterStatus, Liveness, ReplicaStatus};
 use clewdb_protocol::peer::{Class, ClusterId, Network, NodeId, PeerHandler};
-use clewdb_protocol::{Error, Result, codec};
+use clewdb_protocol::{Error, Result, codec, memory};
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use crate::search::Search;
+use crate::search::{Search, SetAside};
 use crate::storage::Storage;
 use crate::supervision::{RestartPolicy, Strategy, Supervisor};
 use clock::Clock;
@@ -72,6 +72,7 @@ struct Parts {
     coordinator: Coordinator,
     hints: Hints,
     repair: Repair,
+    search: Search,
     network: Arc<dyn Network>,
     documents: OnceLock<Box<DocumentHandler>>,
 }
@@ -113,15 +114,24 @@ impl Cluster {
         // Repair comes first, because it restores the floors that hints are held against. The
         // `coordinator` actor comes last, so that it stops first and can still leave hints.
         let client = Client { membership: membership.clone() };
-        let eraser = Eraser { storage: store(), search };
+        let eraser = Eraser { storage: store(), search: search.clone() };
         let repair = start_transfers(&branch, &replica, client, eraser, config.repair).await?;
         let replayer = Replayer { storage, membership: membership.clone(), quorum: quorum.clone() };
         hints.start(&branch, replayer).await?;
         quorum.start(&branch).await?;
 
         let documents = OnceLock::new();
-        let parts =
-            Parts { branch, membership, replica, coordinator, hints, repair, network, documents };
+        let parts = Parts {
+            branch,
+            membership,
+            replica,
+            coordinator,
+            hints,
+            repair,
+            search,
+            network,
+            documents,
+        };
         Ok(Self(Arc::new(parts)))
     }
 
@@ -173,6 +183,8 @@ impl Cluster {
     pub fn replica_status(&self) -> ReplicaStatus {
         let (mut status, pending) = (self.0.repair.status(), self.0.hints.pending());
         (status.pending_hints, status.hint_bytes) = (pending.hints, pending.bytes);
+        let SetAside { documents, indexes } = self.0.search.set_aside();
+        (status.documents_set_aside, status.indexes_set_aside) = (documents, indexes);
         status
     }
 
@@ -212,7 +224,8 @@ impl Cluster {
             (Service::Members, message) => membership.handle(from, message, deadline).boxed().await,
             (Service::Quorum, message) => match codec::decode(&message)? {
                 QuorumMessage::Replica(epoch, request) => {
-                    codec::encode(&replica.serve(from, epoch, request, deadline).await?)
+                    memory::charge(request.working_bytes(message.len()))?;
+                    replica.serve(from, epoch, request, deadline).await?.encode()
                 }
                 QuorumMessage::Status => codec::encode(&Report(self.replica_status())),
             },

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use clewdb_protocol::request::PAGE_ITEMS;
+use clewdb_protocol::{Result, memory};
 
 /// Whoever keeps one entry keeps its block, so blocks stay small.
 const BLOCK_BYTES: usize = 32 << 10;
@@ -22,17 +23,21 @@ impl<Rest, Item, Make: Fn(Bytes, Bytes, Rest) -> Item> Packer<Rest, Item, Make> 
         Self { items, make, block: Vec::new(), waiting: Vec::with_capacity(expected.min(256)) }
     }
 
+    /// It fails if the request has no memory for another block.
     #[inline]
-    pub(super) fn push(&mut self, key: &[u8], value: &[u8], rest: Rest) {
+    pub(super) fn push(&mut self, key: &[u8], value: &[u8], rest: Rest) -> Result<()> {
         let size = key.len() + value.len();
         if self.block.capacity() - self.block.len() < size {
             self.seal();
             let expected = size.saturating_mul(self.items.spare_capacity_mut().len());
-            self.block = Vec::with_capacity(expected.min(BLOCK_BYTES).max(size));
+            let capacity = expected.min(BLOCK_BYTES).max(size);
+            memory::charge(capacity + capacity / size.max(1) * size_of::<Item>())?;
+            self.block = Vec::with_capacity(capacity);
         }
         self.block.extend_from_slice(key);
         self.block.extend_from_slice(value);
         self.waiting.push((key.len(), value.len(), rest));
+        Ok(())
     }
 
     fn seal(&mut self) {

@@ -15,10 +15,7 @@ pub enum Service {
 
 /// Encodes a request for `service`. Replies carry no such byte.
 pub fn encode<T: Serialize>(service: Service, message: &T) -> Result<Bytes> {
-    let mut out = Vec::with_capacity(256);
-    out.push(service as u8);
-    codec::encode_into(message, &mut out)?;
-    Ok(out.into())
+    codec::encode_after(&[service as u8], message)
 }
 
 /// The service that `message` is for, and the rest of it.

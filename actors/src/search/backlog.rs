@@ -4,6 +4,9 @@
 //! that write. So a search that takes [`Pending`] first, then the index's view, then a storage
 //! snapshot, misses nothing: it ignores what the index says of those ids and reads their records.
 //! The backlog outlives its actor, so a crash loses none of it.
+//!
+//! A document that the index cannot take is set aside: it stays here for searches to read, until it is
+//! written again, and holds up nothing.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -17,10 +20,21 @@ use tokio::time::{Instant, timeout_at};
 /// The byte form of each id, and the sequence number of its latest write.
 type Changes = HashMap<Arc<[u8]>, u64, SeedableRandomState>;
 
+/// In place of the sequence number of a document that is set aside. No snapshot sees it.
+const ASIDE: u64 = u64::MAX;
+
+struct State {
+    /// Copied on write, so that a search holds no lock.
+    changes: Arc<Changes>,
+    /// How many of them are set aside, and why the last one was.
+    aside: (usize, Option<Error>),
+    /// While the whole index is set aside it covers nothing, so no change is noted.
+    is_suspended: bool,
+}
+
 /// The changes that one index has yet to absorb.
 pub struct Backlog {
-    /// Copied on write, so that a search holds no lock.
-    changes: Mutex<Arc<Changes>>,
+    state: Mutex<State>,
     limit: usize,
     grown: Notify,
     shrunk: Notify,
@@ -41,23 +55,76 @@ impl Backlog {
             true => SeedableRandomState::fixed(),
             false => SeedableRandomState::random(),
         };
-        let changes = Mutex::new(Arc::new(Changes::with_hasher(hasher)));
-        Self { changes, limit, grown: Notify::new(), shrunk: Notify::new() }
+        let changes = Arc::new(Changes::with_hasher(hasher));
+        let state = Mutex::new(State { changes, aside: (0, None), is_suspended: false });
+        Self { state, limit, grown: Notify::new(), shrunk: Notify::new() }
     }
 
     /// Adds ids, in their byte form, with the sequence numbers of the writes that changed them.
     pub fn note<'a>(&self, changed: impl IntoIterator<Item = (&'a [u8], u64)>) {
-        let changed = changed.into_iter().map(|(id, seq)| (Arc::from(id), seq));
-        Arc::make_mut(&mut self.changes.lock()).extend(changed);
+        if let State { changes, aside, is_suspended: false } = &mut *self.state.lock() {
+            let changes = Arc::make_mut(changes);
+            for (id, seq) in changed {
+                aside.0 -= usize::from(changes.insert(id.into(), seq) == Some(ASIDE));
+            }
+        }
         self.grown.notify_waiters();
     }
 
-    pub fn pending(&self) -> Pending {
-        Pending(Arc::clone(&self.changes.lock()))
+    /// Sets a document aside as a snapshot at sequence number `visible` shows it, unless it has been
+    /// written since.
+    pub(super) fn set_aside(&self, id: &[u8], visible: u64, cause: Error) {
+        let State { changes, aside, is_suspended } = &mut *self.state.lock();
+        if !*is_suspended && changes.get(id).is_none_or(|seq| *seq <= visible) {
+            Arc::make_mut(changes).insert(id.into(), ASIDE);
+            *aside = (aside.0 + 1, Some(cause));
+        }
+        self.shrunk.notify_waiters();
     }
 
+    /// How many documents are set aside, and why the last one was.
+    pub(super) fn aside(&self) -> (u64, Option<Error>) {
+        let (count, cause) = &self.state.lock().aside;
+        (*count as u64, cause.as_ref().filter(|_| *count > 0).cloned())
+    }
+
+    /// Has the documents that are set aside tried again.
+    pub(super) fn retry_aside(&self) {
+        let State { changes, aside, .. } = &mut *self.state.lock();
+        if std::mem::take(aside).0 > 0 {
+            Arc::make_mut(changes)
+                .values_mut()
+                .filter(|seq| **seq == ASIDE)
+                .for_each(|seq| *seq = 0);
+            self.grown.notify_waiters();
+        }
+    }
+
+    /// Forgets all changes, and notes no more. The published view must cover nothing.
+    pub(super) fn suspend(&self) {
+        let mut state = self.state.lock();
+        let changes = Arc::new(Changes::with_hasher(state.changes.hasher().clone()));
+        *state = State { changes, aside: (0, None), is_suspended: true };
+        self.shrunk.notify_waiters();
+    }
+
+    /// Notes changes again. The index must then read storage for the earlier ones.
+    pub(super) fn resume(&self) {
+        self.state.lock().is_suspended = false;
+    }
+
+    pub(super) fn is_suspended(&self) -> bool {
+        self.state.lock().is_suspended
+    }
+
+    pub fn pending(&self) -> Pending {
+        Pending(Arc::clone(&self.state.lock().changes))
+    }
+
+    /// How many changes wait for the index. Those that are set aside do not.
     pub fn len(&self) -> usize {
-        self.changes.lock().len()
+        let state = self.state.lock();
+        state.changes.len() - state.aside.0
     }
 
     pub fn is_empty(&self) -> bool {
@@ -82,23 +149,23 @@ impl Backlog {
 
     /// The `most` oldest changes that a snapshot at sequence number `visible` shows, in id order.
     pub fn oldest(&self, most: usize, visible: u64) -> Claim {
-        let changes = self.changes.lock();
-        let mut chosen: Vec<_> = changes.iter().filter(|(_, seq)| **seq <= visible).collect();
+        let state = self.state.lock();
+        let mut chosen: Vec<_> = state.changes.iter().filter(|(_, seq)| **seq <= visible).collect();
         if chosen.len() > most {
             chosen.select_nth_unstable_by_key(most, |(_, seq)| **seq);
             chosen.truncate(most);
         }
         let mut claim: Vec<_> =
             chosen.into_iter().map(|(id, seq)| (Arc::clone(id), *seq)).collect();
-        drop(changes);
+        drop(state);
         claim.sort_unstable();
         Claim(claim)
     }
 
     /// Forgets changes that the index has published. An id that has changed again stays.
     pub fn absorbed(&self, claim: &Claim) {
-        let mut guard = self.changes.lock();
-        let changes = Arc::make_mut(&mut guard);
+        let mut guard = self.state.lock();
+        let changes = Arc::make_mut(&mut guard.changes);
         for (id, seq) in &claim.0 {
             if changes.get(id) == Some(seq) {
                 changes.remove(id);

@@ -48,6 +48,15 @@ impl Scorer {
     }
 }
 
+/// What this node has seen of a collection's documents.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sizes {
+    pub documents: usize,
+    /// The bytes of a record, on average and at most.
+    pub mean: usize,
+    pub largest: usize,
+}
+
 /// This node's share of a collection.
 pub struct LocalCollection {
     pub(super) index: Arc<Index>,
@@ -132,6 +141,22 @@ impl LocalCollection {
         Scope::new(&self.index, filter, partitions)?.count()
     }
 
+    /// Visits the byte form of each match's id, and its version, in no order.
+    pub fn each_match(
+        &self,
+        filter: Option<&Filter>,
+        partitions: &PartitionSet,
+        mut visit: impl FnMut(&[u8], Version),
+    ) -> Result<()> {
+        let scope = Scope::new(&self.index, filter, partitions)?;
+        scope.each_record(|found| {
+            if scope.wants(&found)? {
+                visit(found.id, found.version);
+            }
+            Ok(())
+        })
+    }
+
     /// The first `limit` matches in id order, starting at `from` itself.
     pub fn matching(
         &self,
@@ -153,16 +178,24 @@ impl LocalCollection {
         changes.max(self.text.unindexed()).max(is_busy.into())
     }
 
-    /// Whether the graph of the vector called `name` covers all but the backlog. Until then, as just
-    /// after a start, a search by that vector may read every record.
-    pub fn has_graph(&self, name: &str) -> bool {
+    /// How many distinct vectors the graph called `name` has, if it covers all but the backlog. Until
+    /// then, as just after a start, a search by that vector may read every record.
+    pub fn indexed_vectors(&self, name: &str) -> Option<usize> {
         let view = self.index.view.load();
-        view.unswept.is_none() && view.vectors.get(name).is_some_and(|vector| vector.complete)
+        let graph = view.vectors.get(name).filter(|it| it.complete && view.unswept.is_none());
+        graph.map(|graph| graph.live_nodes)
     }
 
-    /// How many documents the text index called `name` has, unless some wait to be indexed.
+    /// How many documents the text index called `name` has, unless a search must read some records.
     pub fn indexed_texts(&self, name: &str) -> Option<u64> {
-        self.text.documents(name).filter(|_| self.text.unindexed() == 0)
+        let is_whole = self.text.unindexed() == 0 && self.text.aside().documents == 0;
+        self.text.documents(name).filter(|_| is_whole)
+    }
+
+    pub fn sizes(&self) -> Sizes {
+        let view = self.index.view.load();
+        let (count, bytes, largest) = view.records_seen;
+        Sizes { documents: view.documents, mean: bytes / count.max(1), largest }
     }
 
     fn vector_scorer(&self, name: &str, query: &[f32]) -> Result<(VectorScorer, VectorSpec)> {

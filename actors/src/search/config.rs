@@ -10,7 +10,8 @@ use clewdb_protocol::{Error, Result, blocking};
 pub struct Config {
     /// The threads that build graphs, shared by all collections.
     pub index_threads: usize,
-    /// How many searches may run on blocking threads at a time. Further ones wait.
+    /// How many short searches, and how many long ones, may run on blocking threads at a time.
+    /// Further ones wait.
     pub heavy_searches: usize,
     /// How many changed documents an index may be behind before writes to its collection wait.
     pub backlog_limit: usize,
@@ -18,6 +19,10 @@ pub struct Config {
     pub save_interval: Duration,
     /// The bytes of postings kept in memory, for all collections.
     pub text_cache_bytes: usize,
+    /// The memory for graphs and payload indexes, for all collections.
+    pub memory_bytes: usize,
+    /// Whether memory counts once it is mapped, as under an rlimit, and not only once it is written.
+    pub counts_mapped: bool,
 }
 
 impl Default for Config {
@@ -33,6 +38,8 @@ impl Default for Config {
             backlog_limit: 4096,
             save_interval: Duration::from_secs(300),
             text_cache_bytes: 64 << 20,
+            memory_bytes: usize::MAX,
+            counts_mapped: false,
         }
     }
 }

@@ -8,11 +8,13 @@
 pub mod backlog;
 mod collection;
 mod config;
+mod containment;
 pub mod filter;
 mod hnsw;
 mod index;
 mod janitor;
 pub mod kernels;
+mod memory;
 mod meters;
 mod nearest;
 mod node;
@@ -29,10 +31,12 @@ mod tests;
 pub mod text;
 
 pub use backlog::Backlog;
-pub use collection::{LocalCollection, RankRequest, Scorer};
+pub use collection::{LocalCollection, RankRequest, Scorer, Sizes};
 pub use config::Config;
+pub use containment::SetAside;
 #[cfg(any(test, fuzzing))]
 pub use index::fuzz;
+pub use memory::IndexMemory;
 pub use record::{CollectionId, DocumentRef};
 pub use registry::Search;
 pub use score::Candidate;

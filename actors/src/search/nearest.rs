@@ -7,7 +7,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use clewdb_protocol::{Metric, Result};
+use clewdb_protocol::{Metric, Result, memory};
 use smallvec::SmallVec;
 
 use super::hnsw::{Near, Node, Scratch, Walk};
@@ -160,6 +160,8 @@ impl<'a> Reranking<'a> {
     /// that reading them all in order would cost less.
     fn scan(&mut self, probe: &Probe) -> Result<bool> {
         let (scope, vector) = (self.search.scope, self.vector);
+        let _lists =
+            memory::reserve(scope.estimate() * (2 * size_of::<Node>() + size_of::<Near>()))?;
         let mut nodes: Vec<_> = scope.admitted().filter_map(|number| vector.node(number)).collect();
         nodes.sort_unstable();
         nodes.dedup();

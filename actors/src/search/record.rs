@@ -6,9 +6,10 @@
 use std::fmt;
 
 use bytes::{BufMut, Bytes};
+use clewdb_protocol::json::Fields;
 use clewdb_protocol::partition::PartitionId;
 pub use clewdb_protocol::validation::{check, check_vector};
-use clewdb_protocol::{DocId, Document, Error, ErrorKind, Payload, Range, Result};
+use clewdb_protocol::{DocId, Error, ErrorKind, Range, RawDocument, RawPayload, Result, Vectors};
 use serde::{Deserialize, Serialize};
 
 use crate::storage::Keyspace;
@@ -55,6 +56,14 @@ pub fn parse_id(id: &[u8]) -> Result<DocId> {
     DocId::from_bytes(id).ok_or_else(|| malformed("its id is neither a number nor text"))
 }
 
+/// Names, in `error`, the document whose id has the byte form `id`.
+pub fn about(id: &[u8], error: Error) -> Error {
+    match DocId::from_bytes(id) {
+        Some(id) => error.about(format_args!("document {}", serde_json::Value::from(id))),
+        None => error,
+    }
+}
+
 /// The partition of a replicated record. A document's depends on its id alone.
 pub fn partition(keyspace: Keyspace, key: &[u8]) -> PartitionId {
     match split_key(key) {
@@ -64,11 +73,12 @@ pub fn partition(keyspace: Keyspace, key: &[u8]) -> PartitionId {
 }
 
 /// The stored value of a document that has passed [`check`].
-pub fn encode(document: &Document) -> Bytes {
+pub fn encode_raw(document: &RawDocument) -> Bytes {
     const CHECKED: &str = "a schema bounds the number of vectors, their names and their lengths";
     let vector_bytes: usize =
         document.vectors.iter().map(|(name, vector)| 3 + name.len() + 4 * vector.len()).sum();
-    let mut value = Vec::with_capacity(3 + vector_bytes + 32 * document.payload.len());
+    let payload = Some(document.payload.text()).filter(|text| text != b"{}").unwrap_or_default();
+    let mut value = Vec::with_capacity(3 + vector_bytes + payload.len());
     value.put_u8(FORMAT);
     value.put_u16_le(document.vectors.len().try_into().expect(CHECKED));
     for (name, vector) in &document.vectors {
@@ -77,10 +87,13 @@ pub fn encode(document: &Document) -> Bytes {
         value.put_slice(name.as_bytes());
         value.put_slice(bytemuck::cast_slice(vector));
     }
-    if !document.payload.is_empty() {
-        serde_json::to_writer(&mut value, &document.payload).expect("any payload is valid JSON");
-    }
+    value.put_slice(payload);
     value.into()
+}
+
+#[cfg(any(test, fuzzing))]
+pub fn encode(document: &clewdb_protocol::Document) -> Bytes {
+    encode_raw(&document.clone().try_into().expect("a test's document is not too deep"))
 }
 
 // Floats are copied to and from records and index files as they lie in memory.
@@ -94,7 +107,7 @@ pub struct DocumentRef<'a> {
 }
 
 impl<'a> DocumentRef<'a> {
-    /// Checks the framing, and leaves the payload for [`payload`](Self::payload) to check.
+    /// Checks the framing, and leaves the payload for its reader to check.
     pub fn parse(value: &'a [u8]) -> Result<Self> {
         match *value {
             [FORMAT, low, high, ref body @ ..] => {
@@ -122,18 +135,29 @@ impl<'a> DocumentRef<'a> {
         if self.payload.is_empty() { b"{}" } else { self.payload }
     }
 
-    pub fn payload(&self) -> Result<Payload> {
-        serde_json::from_slice(self.payload_json())
-            .map_err(|cause| malformed(format_args!("its payload is not a JSON object: {cause}")))
+    /// The payload's top-level fields that are among `names`, which are sorted.
+    pub fn fields(&self, names: &'a [String]) -> Result<Fields<'a>> {
+        Fields::of(self.payload_json(), names).map_err(RawPayload::malformed)
     }
 
-    pub fn to_document(&self, id: DocId, with_vectors: bool) -> Result<Document> {
-        let mut document = Document::new(id).payload(self.payload()?);
-        for (name, vector) in self.vectors().filter(|_| with_vectors) {
+    pub fn vector_count(&self) -> usize {
+        self.vectors().count()
+    }
+
+    pub fn to_vectors(&self) -> Result<Vectors> {
+        let mut vectors = Vectors::new();
+        for (name, vector) in self.vectors() {
             let name = str::from_utf8(name).map_err(|_| malformed("a name is not UTF-8"))?;
-            document.vectors.insert(name.to_owned(), bytemuck::pod_collect_to_vec(vector));
+            vectors.insert(name.to_owned(), bytemuck::pod_collect_to_vec(vector));
         }
-        Ok(document)
+        Ok(vectors)
+    }
+
+    #[cfg(any(test, fuzzing))]
+    pub fn to_document(&self, id: DocId, with_vectors: bool) -> Result<clewdb_protocol::Document> {
+        let payload = RawPayload::unchecked(Bytes::copy_from_slice(self.payload_json()));
+        let vectors = if with_vectors { self.to_vectors()? } else { Vectors::new() };
+        RawDocument { id, vectors, payload }.try_into()
     }
 
     fn vectors(&self) -> impl Iterator<Item = (&'a [u8], &'a [StoredFloat])> + use<'a> {
@@ -157,6 +181,8 @@ fn malformed(why: impl fmt::Display) -> Error {
 
 #[cfg(test)]
 mod tests {
+    use clewdb_protocol::Document;
+
     use proptest::prelude::*;
 
     use super::*;

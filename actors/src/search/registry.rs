@@ -14,8 +14,8 @@ use super::janitor::{self, Janitor};
 use super::kernels::Kernels;
 use super::meters::PlanCounters;
 use super::parallel::Pool;
-use super::text::{PageCache, TextIndex};
-use super::{Backlog, CollectionId, Config, LocalCollection, record};
+use super::text::{self, TextIndex};
+use super::{Backlog, CollectionId, Config, IndexMemory, LocalCollection, SetAside, record};
 use crate::storage::{Change, Keyspace, Observer, Storage};
 use crate::supervision::{RestartPolicy, Strategy, Supervisor};
 
@@ -27,7 +27,7 @@ struct Registry {
     resources: Arc<Resources>,
     supervisor: Supervisor,
     janitor: Janitor,
-    postings: PageCache,
+    texts: text::Resources,
     feed: Arc<Feed>,
     collections: ArcSwap<BTreeMap<CollectionId, Arc<LocalCollection>>>,
     /// Held for the whole of a sync.
@@ -77,16 +77,17 @@ impl Search {
         tracing::debug!(kernels = kernels.name(), threads, "starting search");
         metrics::gauge!("clewdb_vector_kernels_info", "kernels" => kernels.name()).set(1.0);
 
-        let (feed, postings) = (Arc::new(Feed::default()), PageCache::new(config.text_cache_bytes));
+        let (feed, memory) = (Arc::new(Feed::default()), IndexMemory::new(config.memory_bytes));
+        let texts = text::Resources::new(storage.clone(), &config, &memory);
         storage.observe(Arc::clone(&feed) as _);
         let resources =
-            Arc::new(Resources { storage, config, files, kernels, pool, buffers, plans });
+            Arc::new(Resources { storage, config, files, kernels, pool, buffers, plans, memory });
         let supervisor =
             root.branch("search", Strategy::OneForOne, RestartPolicy::default()).await?;
         let janitor = Janitor::start(&supervisor, Arc::clone(&resources)).await?;
         let (collections, running) = Default::default();
         let registry =
-            Registry { resources, supervisor, janitor, postings, feed, collections, running };
+            Registry { resources, supervisor, janitor, texts, feed, collections, running };
         Ok(Self(Arc::new(registry)))
     }
 
@@ -122,6 +123,16 @@ impl Search {
             backlog.admit(deadline).await?;
         }
         Ok(())
+    }
+
+    /// What the indexes of all collections do without.
+    pub fn set_aside(&self) -> SetAside {
+        let collections = self.0.collections.load_full();
+        let each = collections.values().flat_map(|it| [it.index.aside(), it.text.aside()]);
+        each.fold(SetAside::default(), |all, one| SetAside {
+            documents: all.documents + one.documents,
+            indexes: all.indexes + one.indexes,
+        })
     }
 
     pub fn config(&self) -> &Config {
@@ -169,20 +180,19 @@ impl Registry {
         name: &str,
         schema: &Arc<Schema>,
     ) -> Result<IndexActor> {
-        let Resources { storage, config, .. } = &*self.resources;
+        let config = &self.resources.config;
         let index = Arc::new(Index::new(id, Arc::clone(schema), Arc::clone(&self.resources)));
         let texts = Arc::new(Backlog::new(config.backlog_limit));
         // The feed comes first: each index reads storage for whatever was written before it.
         let backlogs = [Arc::clone(&index.backlog), Arc::clone(&texts)];
         edit(&self.feed.0, |all| _ = all.insert(id, backlogs));
         let [vector_path, text_path] = actor_paths(name);
-        let (supervisor, storage, cache) =
-            (&self.supervisor, storage.clone(), self.postings.clone());
+        let (supervisor, shared) = (&self.supervisor, self.texts.clone());
         let start = async {
             let actor =
                 IndexActor::start(supervisor, &vector_path, name, Arc::clone(&index)).await?;
             let text =
-                TextIndex::start(supervisor, &text_path, storage, id, &schema.texts, cache, texts)
+                TextIndex::start(supervisor, &text_path, name, shared, id, &schema.texts, texts)
                     .await?;
             edit(&self.collections, |all| {
                 _ = all.insert(id, Arc::new(LocalCollection { index, text }))

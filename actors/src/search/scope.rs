@@ -7,9 +7,10 @@
 use std::ops::ControlFlow::{self, Continue};
 use std::sync::Arc;
 
+use clewdb_protocol::filter::Kinds;
 use clewdb_protocol::partition::{PARTITIONS, PartitionId, PartitionSet};
 use clewdb_protocol::version::Version;
-use clewdb_protocol::{DocId, Filter, Result};
+use clewdb_protocol::{DocId, Filter, Result, memory};
 
 use super::backlog::Pending;
 use super::filter::{self, Selection};
@@ -27,6 +28,7 @@ pub(super) struct Scope<'a> {
     pending: Pending,
     partitions: &'a PartitionSet,
     filter: Option<(&'a Filter, Selection)>,
+    kinds: Kinds,
     /// Whether every document of the view is covered and wanted.
     pub(super) is_whole: bool,
 }
@@ -39,19 +41,19 @@ impl<'a> Scope<'a> {
     ) -> Result<Self> {
         // In this order, as the backlog requires.
         let pending = index.backlog.pending();
-        let (view, filter) = match filter {
-            None => (index.view.load_full(), None),
+        let (view, filter, kinds) = match filter {
+            None => (index.view.load_full(), None, Kinds::default()),
             Some(filter) => {
                 let directory = index.directory.read();
-                let view = index.view.load_full();
-                let selection = directory.select(&view, filter)?;
-                (view, Some((filter, selection)))
+                let (view, schema) = (index.view.load_full(), index.schema.load());
+                let selection = directory.select(&view, &schema, filter)?;
+                (view, Some((filter, selection)), Kinds::of(&schema.indexes))
             }
         };
         let stored = Stored::now(&index.resources.storage, index.collection);
         let is_whole =
             filter.is_none() && partitions.is_all() && pending.is_empty() && view.unswept.is_none();
-        Ok(Self { index, view, stored, pending, partitions, filter, is_whole })
+        Ok(Self { index, view, stored, pending, partitions, filter, kinds, is_whole })
     }
 
     /// Whether a document is covered, is in the partitions, and may match.
@@ -79,7 +81,7 @@ impl<'a> Scope<'a> {
             return Ok(false);
         }
         let Some((filter, _)) = self.filter else { return Ok(true) };
-        filter::matches(filter, &record::parse_id(found.id)?, &found.document)
+        filter::matches(filter, &self.kinds, &record::parse_id(found.id)?, &found.document)
     }
 
     /// Whether the document with this id matches, by the payload indexes if they can tell.
@@ -144,6 +146,7 @@ impl<'a> Scope<'a> {
         let mut page = Vec::new();
         let mut add = |found: Found| {
             if page.len() < limit && self.wants(&found)? {
+                memory::charge(2 * size_of::<(DocId, Version)>() + 2 * found.id.len())?;
                 page.push((record::parse_id(found.id)?, found.version));
             }
             Ok(if page.len() < limit { Continue(()) } else { ControlFlow::Break(()) })
@@ -154,6 +157,7 @@ impl<'a> Scope<'a> {
             && self.view.unswept.is_none()
             && possible * possible < 16.0 * limit as f64 * documents;
         if sorts {
+            let _ids = memory::reserve(possible as usize * 2 * self.view.mean_id_bytes())?;
             let indexed = self.admitted().map(|number| self.view.id(number));
             let mut ids: Vec<_> = indexed.chain(self.pending.ids().map(Into::into)).collect();
             ids.retain(|id| **id >= *from);

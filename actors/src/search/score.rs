@@ -6,7 +6,7 @@ use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 
 use clewdb_protocol::version::Version;
-use clewdb_protocol::{DocId, Metric, Result};
+use clewdb_protocol::{DocId, Metric, Result, memory};
 use serde::{Deserialize, Serialize};
 
 use super::kernels::{Kernels, Term};
@@ -14,6 +14,9 @@ use super::record::{self, DocumentRef, StoredFloat};
 
 /// Sums of squares in this range have lost nothing to overflow or underflow in an `f32`.
 const SOUND: std::ops::Range<f32> = 1e-30..1e30;
+
+/// A ranking of up to so many candidates is not charged to its request until it is complete.
+const UNCHARGED: usize = 256;
 
 /// A document's place in one ranking.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -129,6 +132,9 @@ impl Best {
         if self.wants(score) {
             let new = Ranked(Candidate { id: record::parse_id(id)?, version, score });
             if self.vacancies() > 0 {
+                if self.k > UNCHARGED {
+                    memory::charge(2 * (size_of::<Candidate>() + id.len()))?;
+                }
                 self.worst_first.push(new);
             } else if let Some(mut worst) = self.worst_first.peek_mut().filter(|it| new < **it) {
                 *worst = new;

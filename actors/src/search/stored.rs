@@ -3,12 +3,14 @@
 use std::ops::ControlFlow;
 
 use clewdb_protocol::version::Version;
-use clewdb_protocol::{Error, Result};
-use serde_json::Value;
+use clewdb_protocol::{Result, turns};
 use smallvec::SmallVec;
 
 use super::record::{self, CollectionId, DocumentRef};
 use crate::storage::{Keyspace, RecordRef, Snapshot, Storage};
+
+/// What reading a record costs beside its bytes.
+const RECORD_WORK: usize = 256;
 
 /// Reads documents by the byte form of their ids. Deleted documents are absent.
 pub(super) struct Stored {
@@ -79,10 +81,8 @@ impl Stored {
 
 impl<'a> Found<'a> {
     fn of(id: &'a [u8], record: RecordRef<'a>) -> Result<Option<Self>> {
-        let named = |error: Error| match record::parse_id(id) {
-            Ok(id) => error.about(format_args!("document {}", Value::from(id))),
-            Err(_) => error,
-        };
+        turns::checkpoint(RECORD_WORK + record.value.map_or(0, <[u8]>::len))?;
+        let named = |error| record::about(id, error);
         let document = record.value.map(DocumentRef::parse).transpose().map_err(named)?;
         Ok(document.map(|document| Self { id, version: record.version, document }))
     }

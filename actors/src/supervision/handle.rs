@@ -187,6 +187,11 @@ impl<M: Send + 'static> Handle<M> {
         (taken(capacity.messages, count), taken(capacity.bytes, bytes))
     }
 
+    /// Whether the actor has stopped for good, or is about to.
+    pub fn is_closed(&self) -> bool {
+        self.0.count.is_closed()
+    }
+
     fn path(&self) -> Arc<str> {
         self.0.path.lock().clone()
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::Subcommand;
 use clewdb_protocol::Result;
-use clewdb_protocol::admin::{Admin, ClusterStatus, RingChange};
+use clewdb_protocol::admin::{Admin, ClusterStatus, NodeStatus, ReplicaStatus, RingChange};
 use clewdb_protocol::version::UnixMillis;
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use serde_json::json;
@@ -154,5 +154,21 @@ fn describe(status: &ClusterStatus) -> String {
     });
     let change = change.unwrap_or_default();
     let title = format!("cluster {cluster}, epoch {epoch}, {replicas} replicas");
-    format!("{title}, feature level {feature_level}\n{table}{change}")
+    let set_aside: String = status.nodes.iter().filter_map(describe_set_aside).collect();
+    format!("{title}, feature level {feature_level}\n{table}{change}{set_aside}")
+}
+
+/// A line for a node whose indexes do without something.
+fn describe_set_aside(node: &NodeStatus) -> Option<String> {
+    let ReplicaStatus { documents_set_aside, indexes_set_aside, .. } = node.replica;
+    let counted = |count: u64, one: &str, many: &str| match count {
+        0 => None,
+        1 => Some(format!("1 {one}")),
+        _ => Some(format!("{count} {many}")),
+    };
+    let documents = counted(documents_set_aside, "document", "documents");
+    let indexes = counted(indexes_set_aside, "index", "indexes");
+    let what = Vec::from_iter(documents.into_iter().chain(indexes)).join(" and ");
+    let name = printable(&node.name);
+    (!what.is_empty()).then(|| format!("\n{name} has set aside {what}; its log says why"))
 }

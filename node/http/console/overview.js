@@ -32,6 +32,8 @@ function notices({ nodes, change }) {
       : `Data is moving for ${change.node}: ${percent(change.progress)} done.`),
     nodes.filter((node) => node.damaged_partitions > 0).map((node) =>
       notice("warn", `${node.name} is mending ${plural(node.damaged_partitions, "partition")}.`)),
+    nodes.filter((node) => node.documents_set_aside + node.indexes_set_aside > 0).map((node) =>
+      notice("warn", `${node.name} has set documents or indexes aside, so its searches are slower. Its actors say why.`)),
   ];
 }
 

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use clewdb_protocol::admin::Role;
+use clewdb_protocol::memory::Budget;
 use clewdb_protocol::{Database, Result};
 
 /// Where the server listens.
@@ -43,5 +44,5 @@ pub struct Host {
     /// What `/metrics` shows. An embedded node has none.
     pub exposition: Option<Exposition>,
     /// The memory for requests under way and replies not yet sent.
-    pub in_flight_bytes: usize,
+    pub budget: Budget,
 }

@@ -1,9 +1,9 @@
 //! What every request passes before its handler: the token, then the limits on memory and time.
 //!
-//! No byte of a body is read for a caller that is not authorized, or past the route's limit.
+//! No byte of a body is read for a caller that is not authorized, or past the route's limit. A
+//! route that needs no token takes no body and no memory, so probes are answered under any load.
 
 use std::panic::AssertUnwindSafe;
-use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::{Body, HttpBody};
@@ -13,19 +13,24 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use clewdb_protocol::admin::Role;
-use clewdb_protocol::{Error, Result, limits};
+use clewdb_protocol::completion::{RunToEnd, persist};
+use clewdb_protocol::memory::{self, Budget, Buffer, REQUEST_OVERHEAD, Reservation};
+use clewdb_protocol::{Error, Result, blocking, limits};
+use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
 use super::Failure;
+use super::json::Counted;
 use super::stall::STALL_LIMIT;
 use crate::Authorize;
 
-/// A body up to this size takes nothing from the budget, since the connections bound their number.
-const FREE_BYTES: usize = 64 << 10;
-/// How long a request waits for room for its body.
-const ROOM_WAIT: Duration = Duration::from_secs(5);
+/// A body is expected to take this many times its size: as it came, parsed, and on its way to disk.
+const COPIES: usize = 3;
+/// A request with a larger body is handled off the runtime's workers.
+const LIGHT_BYTES: usize = 256 << 10;
+/// How long a request waits for room for its body, which is enough to smooth a burst.
+const ROOM_WAIT: Duration = Duration::from_millis(200);
 const BODY_TIME: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy)]
@@ -37,9 +42,7 @@ pub(super) struct Rules {
 
 pub(super) struct Guard {
     authorize: Authorize,
-    /// Bytes of the bodies of requests under way, and of replies not yet sent.
-    budget: Arc<Semaphore>,
-    capacity: u32,
+    budget: Budget,
 }
 
 /// A refusal, with its status if the error's kind does not give it.
@@ -51,23 +54,9 @@ impl From<Error> for Refusal {
     }
 }
 
-/// A reply's bytes, which keep their room until they have been sent.
-struct Held {
-    bytes: Bytes,
-    _room: OwnedSemaphorePermit,
-}
-
-impl AsRef<[u8]> for Held {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
-}
-
 impl Guard {
-    pub(super) fn new(authorize: Authorize, in_flight_bytes: usize) -> Self {
-        let capacity = u32::try_from(in_flight_bytes.min(Semaphore::MAX_PERMITS));
-        let capacity = capacity.unwrap_or(u32::MAX);
-        Self { authorize, budget: Arc::new(Semaphore::new(capacity as usize)), capacity }
+    pub(super) fn new(authorize: Authorize, budget: Budget) -> Self {
+        Self { authorize, budget }
     }
 
     pub(super) async fn pass(&self, rules: Rules, request: Request, next: Next) -> Response {
@@ -84,6 +73,7 @@ impl Guard {
 
     async fn serve(&self, rules: Rules, request: Request, next: Next) -> Result<Response, Refusal> {
         let (mut parts, body) = request.into_parts();
+        let mut memory = Reservation::default();
         if let Some(needed) = rules.role {
             let token = token(&parts.headers)?;
             let held = (self.authorize)(token, Role::Read)?;
@@ -92,76 +82,78 @@ impl Guard {
                 (self.authorize)(token, needed).map_err(forbidden)?;
             }
             parts.extensions.insert(held);
+            memory = Reservation::open(
+                self.budget.clients.grant(REQUEST_OVERHEAD)?,
+                REQUEST_OVERHEAD / 2,
+            );
         }
-        let (body, room) = self.read(body, rules.body_limit).await?;
-        let handler = AssertUnwindSafe(next.run(Request::from_parts(parts, body.into())));
-        let response = handler.catch_unwind().await;
-        drop(room);
-        let response =
-            response.map_err(|_| Error::outcome_unknown("the request made the node panic"))?;
-        // Only the reply of a read is large, and only it may be exchanged for a refusal.
-        if rules.role == Some(Role::Read) { Ok(self.hold(response).await?) } else { Ok(response) }
-    }
-
-    async fn read(
-        &self,
-        body: Body,
-        limit: usize,
-    ) -> Result<(Vec<u8>, Option<OwnedSemaphorePermit>), Refusal> {
-        let check = |length: usize| {
-            if limit == 0 && length > 0 {
-                let advice = "this route takes no body; give its options as query parameters";
-                return Err(Error::invalid(advice).into());
-            }
-            limits::check_bytes("the body", length, limit)
-                .map_err(|error| Refusal(Some(StatusCode::PAYLOAD_TOO_LARGE), error))
-        };
-        let declared = body.size_hint().exact().map(|n| usize::try_from(n).unwrap_or(usize::MAX));
-        check(declared.unwrap_or(0))?;
-        let (mut chunks, mut bytes, mut room) = (body.into_data_stream(), Vec::new(), None);
-        let deadline = Instant::now() + BODY_TIME;
-        loop {
-            if room.is_none() && declared.unwrap_or(bytes.len()) > FREE_BYTES {
-                // Taken in one piece, so that two growing bodies cannot wait for each other.
-                let wait = Arc::clone(&self.budget)
-                    .acquire_many_owned(self.weight(declared.unwrap_or(limit)));
-                room = Some(
-                    timeout(ROOM_WAIT, wait).await.ok().and_then(Result::ok).ok_or_else(full)?,
-                );
-                bytes.reserve_exact(declared.unwrap_or(0));
-            }
-            let next = timeout_at(deadline.min(Instant::now() + STALL_LIMIT), chunks.next()).await;
-            let late = |_| {
-                let error = Error::invalid("the body did not arrive in time");
-                Refusal(Some(StatusCode::REQUEST_TIMEOUT), error)
+        let serving = async move {
+            let body = read(body, rules.body_limit).await?;
+            let is_heavy = body.len() > LIGHT_BYTES;
+            let handler = AssertUnwindSafe(next.run(Request::from_parts(parts, body.into())));
+            let handler =
+                blocking::spare_workers(memory::scoped(handler.catch_unwind()).boxed(), is_heavy);
+            let response = match rules.role {
+                Some(Role::Read) | None => handler.await?,
+                Some(_) => RunToEnd::new(handler, finish_unheard).await?,
             };
-            let Some(chunk) = next.map_err(late)? else { return Ok((bytes, room)) };
-            let chunk =
-                chunk.map_err(|cause| Error::invalid(format!("the body broke off: {cause}")))?;
-            check(bytes.len() + chunk.len())?;
-            bytes.extend_from_slice(&chunk);
-        }
-    }
-
-    async fn hold(&self, response: Response) -> Result<Response> {
-        let length = response.body().size_hint().exact().unwrap_or(0) as usize;
-        if length <= FREE_BYTES {
-            return Ok(response);
-        }
-        let room = Arc::clone(&self.budget).try_acquire_many_owned(self.weight(length));
-        let (_room, (parts, body)) = (room.map_err(|_| full())?, response.into_parts());
-        let bytes = axum::body::to_bytes(body, length).await.map_err(|_| full())?;
-        Ok(Response::from_parts(parts, Bytes::from_owner(Held { bytes, _room }).into()))
-    }
-
-    /// A body larger than the whole budget is let in alone.
-    fn weight(&self, bytes: usize) -> u32 {
-        u32::try_from(bytes).unwrap_or(u32::MAX).min(self.capacity)
+            let response =
+                response.map_err(|_| Error::outcome_unknown("the request made the node panic"))?;
+            // Only the reply of a read is large, and only it may be exchanged for a refusal.
+            Ok(if rules.role == Some(Role::Read) { hold(response).await? } else { response })
+        };
+        memory.cover(serving).await
     }
 }
 
-fn full() -> Error {
-    Error::overloaded("the node has too many large requests under way; slow down and retry")
+/// Lets the rest of a write run once its caller has stopped waiting.
+pub(super) fn finish_unheard<T: Send + 'static>(rest: BoxFuture<'static, T>) {
+    // Without a runtime the process is ending.
+    if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+        runtime.spawn(rest);
+    }
+}
+
+async fn read(body: Body, limit: usize) -> Result<Bytes, Refusal> {
+    let check = |length: usize| {
+        if limit == 0 && length > 0 {
+            let advice = "this route takes no body; give its options as query parameters";
+            return Err(Error::invalid(advice).into());
+        }
+        limits::check_bytes("the body", length, limit)
+            .map_err(|error| Refusal(Some(StatusCode::PAYLOAD_TOO_LARGE), error))
+    };
+    let declared = body.size_hint().exact().map_or(0, |n| usize::try_from(n).unwrap_or(usize::MAX));
+    check(declared)?;
+    let room = || std::future::ready(memory::expect(declared, COPIES * declared));
+    persist(ROOM_WAIT, Error::is_retryable, room).await?;
+    let (mut chunks, mut bytes) = (body.into_data_stream(), Buffer::with_capacity(declared)?);
+    let deadline = Instant::now() + BODY_TIME;
+    loop {
+        let next = timeout_at(deadline.min(Instant::now() + STALL_LIMIT), chunks.next()).await;
+        let late = |_| {
+            let error = Error::invalid("the body did not arrive in time");
+            Refusal(Some(StatusCode::REQUEST_TIMEOUT), error)
+        };
+        let Some(chunk) = next.map_err(late)? else { return Ok(bytes.keep()?) };
+        let chunk =
+            chunk.map_err(|cause| Error::invalid(format!("the body broke off: {cause}")))?;
+        check(bytes.len() + chunk.len())?;
+        bytes.push(&chunk)?;
+    }
+}
+
+/// Has a large reply keep its memory until it is sent.
+async fn hold(response: Response) -> Result<Response> {
+    let length = response.body().size_hint().exact().unwrap_or(0) as usize;
+    if length <= Buffer::FREE_BYTES || response.extensions().get::<Counted>().is_some() {
+        return Ok(response);
+    }
+    let (room, (parts, body)) = (memory::reserve(length)?, response.into_parts());
+    let bytes = axum::body::to_bytes(body, length).await;
+    let bytes =
+        bytes.map_err(|cause| Error::unavailable(format!("the reply broke off: {cause}")))?;
+    Ok(Response::from_parts(parts, room.attach(bytes).into()))
 }
 
 fn token(headers: &HeaderMap) -> Result<&str> {

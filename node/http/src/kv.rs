@@ -1,13 +1,12 @@
 //! `/kv`: keys and values as raw bytes.
 
-use axum::Json;
 use axum::extract::State;
 use axum::http::{Method, StatusCode, Uri};
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use bytes::Bytes;
 use clewdb_protocol::request::{PAGE_BYTES, PAGE_ITEMS, Request, Response};
-use clewdb_protocol::{Database, Entry, Error, Range, Result, limits};
+use clewdb_protocol::{Database, Entry, Error, Mutation, Range, Result, limits, memory};
 use percent_encoding::percent_decode_str;
 use serde_json::{Map, Value, json};
 
@@ -21,6 +20,8 @@ const DURABILITY: &str = "synced (the default) or buffered";
 const DEFAULT_LIMIT: usize = 100;
 /// How many short pages, as over a run of deleted keys, are joined into one reply.
 const PAGES: usize = 16;
+/// The memory of an entry as a JSON object, beside its key and value.
+const ENTRY_BYTES: usize = 1 << 10;
 
 pub(super) fn routes() -> Vec<Route> {
     let routes = [
@@ -64,11 +65,10 @@ async fn get(State(db): State<Database>, uri: Uri) -> Result<Bytes, Failure> {
 
 async fn put(State(db): State<Database>, uri: Uri, value: Bytes) -> Result<StatusCode, Failure> {
     let params = Params::parse(&uri, &["consistency", "durability", "ttl"])?;
-    let db = tuned(db, &params)?;
-    match params.duration("ttl")? {
-        Some(ttl) => db.put_with_ttl(key(&uri), value, ttl).await?,
-        None => db.put(key(&uri), value).await?,
-    }
+    // The body itself becomes the value, where `put` would copy it.
+    let mutation =
+        Mutation { key: key(&uri).into(), value: Some(value), ttl: params.duration("ttl")? };
+    tuned(db, &params)?.call(Request::Write { mutations: vec![mutation], atomic: false }).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -77,7 +77,7 @@ async fn delete(State(db): State<Database>, uri: Uri) -> Result<StatusCode, Fail
     Ok(StatusCode::NO_CONTENT)
 }
 
-async fn scan(State(db): State<Database>, uri: Uri) -> Result<Json<Value>, Failure> {
+async fn scan(State(db): State<Database>, uri: Uri) -> Result<axum::response::Response, Failure> {
     let known = ["prefix", "from", "to", "limit", "reverse", "cursor", "consistency"];
     let params = Params::parse(&uri, &known)?;
     let (db, reverse) = (tuned(db, &params)?, params.flag("reverse")?);
@@ -103,7 +103,10 @@ async fn scan(State(db): State<Database>, uri: Uri) -> Result<Json<Value>, Failu
             Response::Page(page) => page,
             other => return Err(other.unexpected().into()),
         };
-        size += page.entries.iter().map(|entry| entry.key.len() + entry.value.len()).sum::<usize>();
+        let bytes: usize =
+            page.entries.iter().map(|entry| entry.key.len() + entry.value.len()).sum();
+        memory::charge(bytes / 3 * 4 + page.entries.len() * ENTRY_BYTES)?;
+        size += bytes;
         entries.extend(page.entries.iter().map(describe));
         resume = page.resume;
         if resume.is_none() || entries.len() >= wanted || size >= PAGE_BYTES {
@@ -112,7 +115,7 @@ async fn scan(State(db): State<Database>, uri: Uri) -> Result<Json<Value>, Failu
     }
     let mut page = json!({ "next": resume.map(|key| URL_SAFE_NO_PAD.encode(key)) });
     page["entries"] = entries.into();
-    Ok(Json(page))
+    Ok(super::json::reply(&page)?)
 }
 
 fn describe(entry: &Entry) -> Value {

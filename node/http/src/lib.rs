@@ -10,10 +10,12 @@ mod console;
 mod failure;
 mod guard;
 mod health;
+mod json;
 mod kv;
 mod openapi;
 mod params;
 mod qdrant;
+mod raw;
 mod route;
 mod server;
 mod slots;
@@ -56,10 +58,10 @@ fn routes() -> Vec<Route> {
 }
 
 fn router(host: Host) -> Router {
-    let Host { database, authorize, exposition, in_flight_bytes } = host;
+    let Host { database, authorize, exposition, budget } = host;
     let routes = routes();
     let api = Api { database, exposition, openapi: openapi::document(&routes) };
-    let guard = Arc::new(Guard::new(authorize, in_flight_bytes));
+    let guard = Arc::new(Guard::new(authorize, budget));
     let no_route = async || Failure(Error::not_found("there is no such route; see /openapi.json"));
     let no_method = async |method: Method| {
         let error = Error::invalid(format!("this route takes no {method}; see /openapi.json"));

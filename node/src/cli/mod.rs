@@ -3,6 +3,7 @@
 //! Results go to standard output, and logs and progress to standard error. The exit code is 0 for
 //! success, 1 for a failure or a missing key, and 2 for a usage error.
 
+mod allocator;
 mod offline;
 mod reload;
 mod serve;
@@ -56,6 +57,9 @@ pub fn main() -> ExitCode {
         && let Err(error) = serve.check()
     {
         return fail(&error, ExitCode::from(USAGE_ERROR));
+    }
+    if matches!(command, Command::Serve(_)) {
+        allocator::tune();
     }
     let runtime = match tokio::runtime::Builder::new_multi_thread().enable_all().build() {
         Ok(runtime) => runtime,

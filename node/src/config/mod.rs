@@ -1,5 +1,6 @@
 //! A node's settings, as a program gives them.
 
+mod available;
 mod http;
 mod settings;
 mod values;
@@ -7,6 +8,7 @@ mod values;
 use std::ffi::OsString;
 use std::path::Path;
 
+pub(crate) use available::Available;
 use clewdb_protocol::{Error, Result};
 #[cfg(feature = "http")]
 pub(crate) use http::Http;
@@ -84,7 +86,7 @@ impl Config {
 
     /// Names the first setting that is unknown or impossible.
     pub(crate) fn resolve(&self) -> Result<Settings> {
-        let mut settings = Settings::default();
+        let mut settings = Settings::fitting(Available::detect());
         if self.served.is_some() {
             settings.http.addr = HttpAddr::BesideQuic;
             settings.http.exposition.clone_from(&self.served);

@@ -7,6 +7,7 @@ use clewdb_actors::cluster::ring::MAX_REPLICAS;
 use clewdb_actors::{cluster, search, storage};
 use clewdb_protocol::Result;
 
+use super::Available;
 use super::http::{Http, HttpAddr};
 use super::values::{Parsed, Value};
 use crate::edge;
@@ -22,6 +23,8 @@ pub(crate) struct Settings {
     pub(crate) http: Http,
     pub(crate) cluster_key: Option<PathBuf>,
     pub(crate) snapshot_idle: Duration,
+    /// `None` follows the memory that the process may use.
+    pub(crate) in_flight_bytes: Option<usize>,
     pub(crate) storage: storage::Config,
     pub(crate) search: search::Config,
     pub(crate) cluster: cluster::Config,
@@ -37,6 +40,7 @@ impl Default for Settings {
             http: Http::default(),
             cluster_key: None,
             snapshot_idle: Duration::from_secs(300),
+            in_flight_bytes: None,
             storage: storage::Config::default(),
             search: search::Config::default(),
             cluster: cluster::Config::default(),
@@ -46,6 +50,21 @@ impl Default for Settings {
 }
 
 impl Settings {
+    /// The defaults for a process that may use so much memory. A quarter is for requests, and with
+    /// 1 GiB the rest is shared so that all budgets can be full at once.
+    pub(super) fn fitting(Available { bytes, counts_mapped }: Available) -> Self {
+        let mut settings = Self::default();
+        let Self { storage, search, cluster, .. } = &mut settings;
+        storage.memory_bytes = storage.memory_bytes.min(bytes / 8).max(MIB);
+        search.text_cache_bytes = search.text_cache_bytes.min(bytes / 32).max(MIB);
+        search.memory_bytes = (bytes / 4).max((bytes / 4 * 3).saturating_sub(512 * MIB));
+        search.counts_mapped = counts_mapped;
+        for queue in [&mut cluster.quorum.background_bytes, &mut cluster.hints.memory_bytes] {
+            *queue = (*queue as usize).min(bytes / 48).max(MIB) as u32;
+        }
+        settings
+    }
+
     pub(super) fn validate(&self) -> Result<()> {
         self.storage.validate()?;
         self.search.validate()?;
@@ -103,7 +122,7 @@ settings! { |s, v|
     /// W: the replicas that acknowledge a write [default: a majority]
     "write-quorum" N => s.cluster.quorum.write_quorum = Some(v.number(1..=MAX_REPLICAS)?);
 
-    /// The budget for memtables and the block cache [default: 256MiB]
+    /// The budget for memtables and the block cache [default: 1/8 of the memory, up to 256MiB]
     "memory" SIZE => s.storage.memory_bytes = v.size(64 * KIB)?;
     /// Whether table blocks are stored as LZ4 where that pays [default: true]
     "compression" BOOL => s.storage.compression = v.switch()?;
@@ -116,7 +135,9 @@ settings! { |s, v|
     "index-backlog" N => s.search.backlog_limit = v.number(1..=1 << 20)?;
     /// How often a vector index that has changed is saved [default: 5m]
     "index-save-interval" DURATION => s.search.save_interval = v.duration()?;
-    /// The memory for BM25 postings [default: 64MiB]
+    /// The memory for vector and payload indexes [default: 3/4 of the memory less 512MiB, or 1/4]
+    "index-memory" SIZE => s.search.memory_bytes = v.size(MIB)?;
+    /// The memory for BM25 postings [default: 1/32 of the memory, up to 64MiB]
     "text-cache" SIZE => s.search.text_cache_bytes = v.size(MIB)?;
 
     /// How long a new node waits for a seed to admit it [default: 30s]
@@ -140,8 +161,8 @@ settings! { |s, v|
 
     /// The most client connections at a time [default: 1024]
     "max-connections" N => s.edge.max_connections = v.number(1..=1 << 20)?;
-    /// The memory for clients' requests under way and replies not yet sent [default: 256MiB]
-    "in-flight-bytes" SIZE => s.edge.in_flight_bytes = v.size(MIB)?;
+    /// The memory for requests under way and replies not yet sent [default: 1/4 of the memory, up to 2GiB]
+    "in-flight-bytes" SIZE => s.in_flight_bytes = Some(v.size(MIB)?);
 
     /// A PEM certificate chain, with which HTTP is served over TLS
     "http-cert" FILE => s.http.cert = Some(v.path()?);

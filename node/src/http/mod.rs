@@ -10,6 +10,7 @@ use std::net::SocketAddr;
 
 use clewdb_actors::supervision::Supervisor;
 use clewdb_http::{Certificate, Config, Host, Listen, Port};
+use clewdb_protocol::memory::Budget;
 use clewdb_protocol::{Database, Result};
 
 use crate::config::{Exposition, Http, HttpAddr};
@@ -51,13 +52,13 @@ impl Server {
         branch: &Supervisor,
         database: Database,
         edge: Edge,
-        in_flight_bytes: usize,
+        budget: Budget,
     ) -> Result<()> {
         let server = self.port.serve(Host {
             database,
             authorize: Box::new(move |token, role| edge.authorize(token, role)),
             exposition: self.exposition.map(|Exposition(render)| render),
-            in_flight_bytes,
+            budget,
         });
         edge::supervise(branch, "http-server", move |stop| server.run(stop)).await
     }

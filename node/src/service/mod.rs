@@ -1,6 +1,7 @@
 //! Hands each request to the subsystem that performs it, however it arrived.
 
 mod admin;
+mod driving;
 mod embedded;
 mod latency;
 mod leases;
@@ -14,6 +15,7 @@ use clewdb_actors::cluster::ring::MapChange;
 use clewdb_actors::storage::{Snapshot, Storage};
 use clewdb_actors::supervision::Tree;
 use clewdb_protocol::admin::Liveness;
+use clewdb_protocol::memory::Budget;
 use clewdb_protocol::request::{MAX_TIMEOUT, Options, Request, Response, SnapshotId};
 use clewdb_protocol::trust::{KeyStore, TokenId};
 use clewdb_protocol::version::{HybridTime, SKEW_BOUND, Stamp, Version};
@@ -47,6 +49,7 @@ struct Parts {
     documents: Documents,
     leases: Leases,
     listening: Option<Listening>,
+    budget: Budget,
     latencies: Latencies,
 }
 
@@ -58,9 +61,19 @@ impl Dispatcher {
         documents: Documents,
         leases: Leases,
         listening: Option<Listening>,
+        budget: Budget,
     ) -> Self {
         let (tree, latencies) = (Arc::downgrade(tree), Latencies::register());
-        Self(Arc::new(Parts { tree, storage, cluster, documents, leases, listening, latencies }))
+        Self(Arc::new(Parts {
+            tree,
+            storage,
+            cluster,
+            documents,
+            leases,
+            listening,
+            budget,
+            latencies,
+        }))
     }
 }
 
@@ -112,7 +125,7 @@ impl Parts {
                 Box::pin(coordinator.commit(&snapshot, reads, mutations, &options)).await?;
                 Response::Done
             }
-            Request::ListCollections => Response::Collections(self.documents.list()),
+            Request::ListCollections => Response::Collections(self.documents.list()?),
             Request::ChangeAliases(changes) => {
                 Box::pin(self.cluster.membership().change(MapChange::Aliases(changes), deadline()))
                     .await?;
@@ -156,13 +169,7 @@ impl Service for Dispatcher {
         mut options: Options,
     ) -> BoxFuture<'static, Result<Response>> {
         options.timeout = options.timeout.min(MAX_TIMEOUT);
-        let parts = Arc::clone(&self.0);
-        Box::pin(async move {
-            let timer = parts.latencies.start(&request);
-            let outcome = parts.perform(session, request, options).await;
-            timer.finish(&outcome);
-            outcome
-        })
+        driving::drive(Arc::clone(&self.0), session, request, options)
     }
 
     fn try_get(&self, key: &[u8]) -> Option<Result<Option<Bytes>>> {

@@ -23,6 +23,10 @@ pub struct ReplicaStatus {
     pub streamed_bytes: u64,
     /// Partitions that it does not vote for until it has replaced a damaged table.
     pub damaged_partitions: u64,
+    /// Documents that its indexes do without, counted once for each. Searches read their records.
+    pub documents_set_aside: u64,
+    /// Indexes that kept failing or did not fit in memory. Searches read all their records.
+    pub indexes_set_aside: u64,
 }
 
 /// What a repair did.

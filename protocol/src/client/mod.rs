@@ -61,7 +61,13 @@ impl Client {
 
     async fn start(addrs: Vec<Arc<str>>, route: Route) -> Result<Self> {
         let pool = Pool::connect(addrs, route).await?;
-        Ok(Self { database: Database::new(Arc::new(Remote::new(Arc::clone(&pool)))), pool })
+        Ok(Self { database: Database::new(Arc::new(Remote::new(Arc::clone(&pool), true))), pool })
+    }
+
+    /// A handle that reports `Overloaded` at once, so that a test can time a node's refusal.
+    #[cfg(feature = "testing")]
+    pub fn impatient(&self) -> Database {
+        Database::new(Arc::new(Remote::new(Arc::clone(&self.pool), false)))
     }
 
     /// Closes the connection, for all clones. Requests under way fail.

@@ -31,6 +31,8 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(400);
 pub(super) struct Remote {
     pool: Arc<Pool>,
     snapshots: Mutex<Snapshots>,
+    /// Whether a request that a node has no room for is repeated until its deadline.
+    waits_for_room: bool,
 }
 
 /// The ids that callers hold are the client's own, since those of two connections may collide.
@@ -57,8 +59,8 @@ struct Exchange {
 }
 
 impl Remote {
-    pub(super) fn new(pool: Arc<Pool>) -> Self {
-        Self { pool, snapshots: Mutex::default() }
+    pub(super) fn new(pool: Arc<Pool>, waits_for_room: bool) -> Self {
+        Self { pool, snapshots: Mutex::default(), waits_for_room }
     }
 
     async fn perform(&self, exchange: &mut Exchange) -> Result<Response> {
@@ -69,6 +71,9 @@ impl Remote {
                 Ok(response) => return Ok(response),
                 Err(error) => error,
             };
+            if error.kind() == ErrorKind::Overloaded && !self.waits_for_room {
+                return Err(error);
+            }
             let pause = exchange.next_pause(error)?;
             if !pause.is_zero() {
                 Box::pin(sleep(pause)).await;

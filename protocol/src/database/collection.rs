@@ -60,7 +60,7 @@ impl Collection {
     /// # Errors
     /// `Invalid`, naming the id, if a vector does not fit the schema. Then none is stored.
     pub async fn upsert(&self, documents: impl IntoIterator<Item = Document>) -> Result<()> {
-        self.perform(CollectionRequest::Upsert(documents.into_iter().collect())).await
+        self.perform(CollectionRequest::Upsert(convert(documents)?)).await
     }
 
     /// The document with this id.
@@ -74,7 +74,10 @@ impl Collection {
         ids: impl IntoIterator<Item = impl Into<DocId>>,
     ) -> Result<Vec<Option<Document>>> {
         match self.call(CollectionRequest::Get { ids: owned_ids(ids), with_vectors: true }).await? {
-            Response::Documents(documents) => Ok(documents),
+            Response::Documents(documents) => documents
+                .into_iter()
+                .map(|found| found.map(Document::try_from).transpose())
+                .collect(),
             other => Err(other.unexpected()),
         }
     }
@@ -85,6 +88,9 @@ impl Collection {
     }
 
     /// Deletes the documents that match. It is atomic per document.
+    ///
+    /// Once accepted it runs to its end, also past the timeout or if this future is dropped. After
+    /// `OutcomeUnknown` it is safe to repeat.
     pub async fn delete_where(&self, filter: Filter) -> Result<()> {
         self.perform(CollectionRequest::Delete(Selector::Matching(filter))).await
     }
@@ -97,7 +103,8 @@ impl Collection {
         self.update_many(Selector::Ids(vec![id.into()]), patch).await
     }
 
-    /// Changes part of each selected document. It is atomic per document.
+    /// Changes part of each selected document. It is atomic per document, and runs to its end as
+    /// [`delete_where`](Self::delete_where) does.
     pub async fn update_many(&self, selector: Selector, patch: Patch) -> Result<()> {
         self.perform(CollectionRequest::Update(selector, patch)).await
     }
@@ -132,7 +139,7 @@ impl Collection {
         queries: impl IntoIterator<Item = Query>,
     ) -> Result<Vec<Vec<Hit>>> {
         match self.call(CollectionRequest::Search(queries.into_iter().collect())).await? {
-            Response::Hits(hits) => Ok(hits),
+            Response::Hits(hits) => hits.into_iter().map(convert).collect(),
             other => Err(other.unexpected()),
         }
     }
@@ -225,6 +232,18 @@ impl Collection {
             other => Err(other.unexpected()),
         }
     }
+}
+
+/// Turns payloads into text, or text into payloads.
+pub(super) fn convert<A, B: TryFrom<A, Error = Error>>(
+    items: impl IntoIterator<Item = A>,
+) -> Result<Vec<B>> {
+    let items = items.into_iter();
+    let mut converted = Vec::with_capacity(items.size_hint().0.min(crate::limits::REQUEST_ITEMS));
+    for item in items {
+        converted.push(item.try_into()?);
+    }
+    Ok(converted)
 }
 
 fn owned_ids(ids: impl IntoIterator<Item = impl Into<DocId>>) -> Vec<DocId> {

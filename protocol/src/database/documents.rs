@@ -2,6 +2,7 @@
 
 use futures_util::future::BoxFuture;
 
+use super::collection::convert;
 use super::paging::{Fetched, Pages, Source, paged_stream};
 use crate::request::{CollectionRequest, OrderPosition, Response};
 use crate::{Collection, DocId, Document, Error, Filter, Order, limits};
@@ -113,10 +114,10 @@ impl Source for Cursor {
             };
             match self.collection.call(request).await? {
                 Response::DocumentPage(documents, next) => {
-                    Ok((documents, next.map(|id| Self { from: Some(id), ..self })))
+                    Ok((convert(documents)?, next.map(|id| Self { from: Some(id), ..self })))
                 }
                 Response::OrderedPage(documents, last) => {
-                    Ok((documents, last.map(|last| Self { after: Some(last), ..self })))
+                    Ok((convert(documents)?, last.map(|last| Self { after: Some(last), ..self })))
                 }
                 other => Err(other.unexpected()),
             }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::raw::{about, content_size};
 use crate::{DocId, Error, Result, codec, limits};
 
 /// A document's JSON fields.
@@ -70,18 +71,9 @@ impl Document {
     #[doc(hidden)]
     pub fn validate(&self) -> Result<usize> {
         self.id.validate()?;
-        self.content_size()
-            .map(|size| size + self.id.size())
-            .map_err(|error| error.about(format_args!("document {}", Value::from(self.id.clone()))))
-    }
-
-    fn content_size(&self) -> Result<usize> {
-        let mut size = validate_payload(&self.payload)?;
-        for (name, vector) in &self.vectors {
-            size += name.len() + validate_vector(vector)?;
-        }
-        limits::check_bytes("the document", size, limits::VALUE_BYTES)?;
-        Ok(size)
+        let content =
+            validate_payload(&self.payload).and_then(|it| content_size(it, &self.vectors));
+        content.map(|size| size + self.id.size()).map_err(|error| about(&self.id, error))
     }
 }
 

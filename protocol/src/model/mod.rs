@@ -12,6 +12,7 @@ mod patch;
 mod plan;
 mod query;
 mod range;
+pub(crate) mod raw;
 mod schema;
 
 #[doc(hidden)]
@@ -33,6 +34,8 @@ pub use query::Query;
 #[doc(hidden)]
 pub use query::{Ranking, Target};
 pub use range::Range;
+#[doc(hidden)]
+pub use raw::{RawDocument, RawHit, RawPayload};
 #[doc(hidden)]
 pub use schema::SchemaChange;
 pub use schema::{

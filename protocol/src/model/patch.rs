@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::document::{validate_payload, validate_vector};
-use crate::{DocId, Filter, Payload, Result, codec, limits};
+use super::document::validate_vector;
+use crate::{DocId, Filter, Payload, RawPayload, Result, codec, limits};
 
 /// The documents that an update or a delete acts on.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -24,17 +24,18 @@ pub enum Edit {
         /// A field path, as in filters.
         under: Option<String>,
         /// The fields to set.
-        #[serde(with = "codec::json")]
-        fields: Payload,
+        fields: RawPayload,
     },
     /// Replaces the whole payload.
-    Replace(#[serde(with = "codec::json")] Payload),
+    Replace(RawPayload),
     /// Removes the field at a path.
     Remove(String),
     /// Sets a named vector.
     SetVector(String, Vec<f32>),
     /// Removes a named vector.
     RemoveVector(String),
+    /// Sets what a path leads to, to the value of the one field of this object.
+    SetPath(String, RawPayload),
 }
 
 /// Changes to part of a document, applied in order.
@@ -55,28 +56,42 @@ impl Patch {
         Self::default()
     }
 
-    /// Sets one top-level field. Here and in the merges, a null removes the field.
+    /// Sets the top-level field that has exactly this name, dots and all. For a path, use
+    /// [`set_path`](Self::set_path). Here and in the merges, a null removes the field.
     #[must_use]
     pub fn set(self, field: impl Into<String>, value: impl Into<Value>) -> Self {
         self.merge(Payload::from_iter([(field.into(), value.into())]))
     }
 
+    /// Sets what `path` leads to, as a [`Filter`] or [`remove`](Self::remove) reads it:
+    /// `author.name`, `tags[0]` or `items[].done`. Objects on the way are created, and arrays never grow.
+    #[must_use]
+    pub fn set_path(self, path: impl Into<String>, value: impl Into<Value>) -> Self {
+        match value.into() {
+            Value::Null => self.remove(path),
+            value => {
+                let field = Payload::from_iter([(String::new(), value)]);
+                self.with(Edit::SetPath(path.into(), (&field).into()))
+            }
+        }
+    }
+
     /// Sets several top-level fields.
     #[must_use]
     pub fn merge(self, fields: Payload) -> Self {
-        self.with(Edit::Merge { under: None, fields })
+        self.with(Edit::Merge { under: None, fields: (&fields).into() })
     }
 
     /// Sets fields of the object at `path`, such as `author.address`, creating it if needed.
     #[must_use]
     pub fn merge_under(self, path: impl Into<String>, fields: Payload) -> Self {
-        self.with(Edit::Merge { under: Some(path.into()), fields })
+        self.with(Edit::Merge { under: Some(path.into()), fields: (&fields).into() })
     }
 
     /// Replaces the whole payload, and keeps the vectors.
     #[must_use]
     pub fn replace_payload(self, payload: Payload) -> Self {
-        self.with(Edit::Replace(payload))
+        self.with(Edit::Replace((&payload).into()))
     }
 
     /// Removes the field at `path`.
@@ -108,6 +123,16 @@ impl Patch {
         self
     }
 
+    /// Its payloads, to be [normalized](RawPayload::normalize).
+    pub(crate) fn payloads(&mut self) -> impl Iterator<Item = &mut RawPayload> {
+        self.edits.iter_mut().filter_map(|edit| match edit {
+            Edit::Merge { fields, .. } | Edit::Replace(fields) | Edit::SetPath(_, fields) => {
+                Some(fields)
+            }
+            Edit::Remove(_) | Edit::SetVector(..) | Edit::RemoveVector(_) => None,
+        })
+    }
+
     pub(crate) fn validate(&self) -> Result<usize> {
         limits::check_count(
             "the number of steps in the update",
@@ -117,7 +142,11 @@ impl Patch {
         let mut size = 0;
         for edit in &self.edits {
             size += match edit {
-                Edit::Merge { fields, .. } | Edit::Replace(fields) => validate_payload(fields)?,
+                Edit::Merge { under, fields } => {
+                    under.as_ref().map_or(0, String::len) + fields.validate()?
+                }
+                Edit::Replace(fields) => fields.validate()?,
+                Edit::SetPath(path, value) => path.len() + value.validate()?,
                 Edit::SetVector(name, vector) => name.len() + validate_vector(vector)?,
                 Edit::Remove(name) | Edit::RemoveVector(name) => name.len(),
             };

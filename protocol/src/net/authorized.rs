@@ -12,7 +12,6 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::budget::Budget;
 use super::link::{Answer, Ending, Link, Responder};
 use super::{Service, Session, SessionId, Transport};
 use crate::admin::Role;
@@ -20,9 +19,6 @@ use crate::peer::{Class, ProtocolVersion};
 use crate::trust::Grant;
 use crate::wire::Topology;
 use crate::{Error, Result};
-
-/// One client may hold this fraction of the memory for all of them.
-const SHARE: usize = 4;
 
 pub(super) struct AuthorizedSession {
     session: Session,
@@ -64,9 +60,8 @@ impl AuthorizedSession {
     pub(super) async fn serve(self, connection: Connection, stop: &CancellationToken) {
         let (transport, service, grant) =
             (self.transport.clone(), Arc::clone(self.session.service()), self.grant);
-        let all = Arc::clone(&transport.0.client_budget);
-        let budget = Budget::new(transport.0.config.in_flight_bytes / SHARE, Some(all));
-        let link = Link::new(connection, self.session.version(), |_| Arc::clone(&budget));
+        let pool = transport.0.config.budget.clients.share();
+        let link = Link::new(connection, self.session.version(), |_| Arc::clone(&pool));
         let check = || transport.0.keys.check(&grant, Role::Read, |id| service.is_revoked(id));
         link.run_while(self, &transport.0.tracker, (stop, Ending::Shutdown), check).await;
     }

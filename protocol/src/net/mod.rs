@@ -4,7 +4,6 @@
 //! [`Transport`] accepts connections, keeps one link to each peer, and gives each client a session.
 
 mod authorized;
-mod budget;
 mod config;
 pub(crate) mod dial;
 mod frame;

@@ -76,9 +76,7 @@ impl Transport {
         message: &Message,
         deadline: Instant,
     ) -> Result<(), String> {
-        let mut body = vec![SERVICE];
-        codec::encode_into(message, &mut body).map_err(|error| error.to_string())?;
-        let body = Bytes::from(body);
+        let body = codec::encode_after(&[SERVICE], message).map_err(|error| error.to_string())?;
         let calls =
             others.iter().map(|(_, to)| self.call(to, Class::Quorum, body.clone(), deadline));
         let outcomes = join_all(calls).await.into_iter().zip(others);

@@ -15,7 +15,7 @@ use crate::peer::ProtocolVersion;
 use crate::request::{Options, Response};
 use crate::version::HybridTime;
 use crate::wire::{self, ClientMessage, Header, NodeMessage, Topology};
-use crate::{Error, ErrorKind, Result, limits};
+use crate::{Error, ErrorKind, Result, limits, memory};
 
 /// The most by which a request ends before the client's deadline, so that its error arrives.
 const RETURN_TIME: Duration = Duration::from_millis(250);
@@ -109,13 +109,24 @@ impl Session {
         authorize: impl Fn(Role) -> Result<()>,
     ) -> Result<NodeMessage> {
         let version = self.version;
-        let decode = move |body: &[u8]| wire::decode_client_message(version, body);
-        let ClientMessage::Request(header, request) = wire::decode_any_size(body, decode).await?
+        let decode = move |body: &[u8]| {
+            // What is decoded is copied out of the message.
+            memory::charge(body.len())?;
+            let message = wire::decode_client_message(version, body)?;
+            // The limits are checked here, off the workers, and reported once the role is.
+            let checked = match &message {
+                ClientMessage::Request(_, request) => request.validate(),
+                ClientMessage::Topology => Ok(()),
+            };
+            Ok((message, checked))
+        };
+        let (ClientMessage::Request(header, request), checked) =
+            wire::decode_any_size(body, decode).await?
         else {
             return authorize(Role::Read).map(|()| NodeMessage::Topology(self.topology()));
         };
         authorize(request.role())?;
-        request.validate()?;
+        checked?;
         let left = deadline.saturating_duration_since(Instant::now());
         let timeout = left - RETURN_TIME.min(left / 16);
         let Header { consistency, durability, stamp, after } = header;

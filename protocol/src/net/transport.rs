@@ -18,7 +18,6 @@ use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 
 use super::Config;
-use super::budget::Budget;
 use super::greeting::{Incarnation, VERSIONS};
 use super::peers::Peers;
 use super::quic::{self, Drivers};
@@ -44,7 +43,6 @@ pub(super) struct Shared {
     pub(super) config: Config,
     pub(super) peers: Peers,
     pub(super) client_slots: Arc<Semaphore>,
-    pub(super) client_budget: Arc<Budget>,
     pub(super) last_session: AtomicU64,
     pub(super) tracker: TaskTracker,
     endpoint: Mutex<Option<Endpoint>>,
@@ -94,7 +92,6 @@ impl Transport {
             keys,
             peers: Peers::new(&config),
             client_slots: Arc::new(Semaphore::new(config.max_connections.min(1 << 24))),
-            client_budget: Budget::new(config.in_flight_bytes, None),
             config,
             last_session: AtomicU64::new(0),
             tracker: drivers.tracker.clone(),

@@ -12,11 +12,12 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::{Number, Value};
 
 use super::{Incoming, Outgoing, Topology, Wire};
+use crate::memory::{self, ALLOCATION_OVERHEAD};
 use crate::request::SnapshotId;
 use crate::version::{HybridTime, Stamp, Version};
-use crate::{Payload, codec, limits};
+use crate::{Payload, RawPayload, codec, json, limits};
 
-/// The most memory that a list gets on the word of its length alone.
+/// The most memory that a list gets on the word of its length alone, if no budget covers it.
 const RESERVED_BYTES: usize = 1 << 20;
 
 macro_rules! unversioned {
@@ -37,6 +38,24 @@ unversioned!(Serialize::serialize, Deserialize::deserialize:
     bool, u32, u64, usize, f32, f64, String, Box<str>, Bytes, Duration, PathBuf,
     HybridTime, Stamp, Version, SnapshotId, Topology);
 unversioned!(codec::json::serialize, codec::json::deserialize: Payload, Value, Number);
+
+/// A payload travels as its text, like a string. A node checks that of a request afterwards.
+impl<const V: u16> Wire<V> for RawPayload {
+    fn put<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_bytes(self.text())
+    }
+
+    fn take<'de, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let text = <&[u8]>::deserialize(from)?;
+        limits::check_bytes("a payload or filter", text.len(), limits::VALUE_BYTES)
+            .map_err(D::Error::custom)?;
+        Ok(if text == b"{}" {
+            Self::default()
+        } else {
+            Self::unchecked(Bytes::copy_from_slice(text))
+        })
+    }
+}
 
 impl<T: Wire<V>, const V: u16> Wire<V> for Option<T> {
     fn put<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
@@ -78,7 +97,12 @@ impl<'de, T: Wire<V>, const V: u16> Visitor<'de> for List<T, V> {
         // An empty item takes a byte on the wire and dozens in memory, so the count has a limit too.
         let count = source.size_hint().unwrap_or(0);
         limits::check_items(count).map_err(A::Error::custom)?;
-        let mut items = Vec::with_capacity(count.min(RESERVED_BYTES / size_of::<T>().max(1)));
+        // What the items point to is charged with the message, but for the allocator's part.
+        let overhead = if std::mem::needs_drop::<T>() { 2 * ALLOCATION_OVERHEAD } else { 0 };
+        json::charge(count * (size_of::<T>() + overhead))?;
+        let most =
+            if memory::is_counted() { count } else { RESERVED_BYTES / size_of::<T>().max(1) };
+        let mut items = Vec::with_capacity(count.min(most));
         while let Some(Incoming::<T, V>(item)) = source.next_element()? {
             items.push(item);
         }
@@ -106,7 +130,11 @@ impl<'de, T: Wire<V>, const V: u16> Visitor<'de> for ByName<T, V> {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut source: A) -> Result<Self::Value, A::Error> {
-        limits::check_items(source.size_hint().unwrap_or(0)).map_err(A::Error::custom)?;
+        let count = source.size_hint().unwrap_or(0);
+        limits::check_items(count).map_err(A::Error::custom)?;
+        json::charge(
+            json::map_size(count, size_of::<(String, T)>()) + 2 * count * ALLOCATION_OVERHEAD,
+        )?;
         let mut map = BTreeMap::new();
         while let Some((name, Incoming::<T, V>(value))) = source.next_entry()? {
             map.insert(name, value);

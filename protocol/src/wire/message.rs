@@ -76,7 +76,11 @@ pub fn decode_client_message(
     Ok(in_version!(version, {
         match codec::decode(body)? {
             ClientMessage::Topology => ClientMessage::Topology,
-            ClientMessage::Request(Incoming::<_, V>(header), Incoming::<_, V>(request)) => {
+            ClientMessage::Request(
+                Incoming::<_, V>(header),
+                Incoming::<Request, V>(mut request),
+            ) => {
+                request.normalize()?;
                 ClientMessage::Request(header, request)
             }
         }

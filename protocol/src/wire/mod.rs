@@ -27,7 +27,7 @@ use crate::peer::ProtocolVersion;
 use crate::{Error, Result, blocking, codec};
 
 /// Past this size a message is decoded off the runtime's workers.
-const INLINE_BYTES: usize = 1 << 20;
+const INLINE_BYTES: usize = 256 << 10;
 
 /// A type that protocol version `V` carries.
 pub trait Wire<const V: u16>: Sized {
@@ -91,12 +91,12 @@ pub(crate) fn encode_failure(version: ProtocolVersion, error: &Error) -> Bytes {
 }
 
 /// Runs `decode` on a body of any size without holding up other tasks.
-pub(crate) async fn decode_any_size<T: Send + 'static>(
+pub async fn decode_any_size<T: Send + 'static>(
     body: Bytes,
     decode: impl FnOnce(&[u8]) -> Result<T> + Send + 'static,
 ) -> Result<T> {
     if body.len() <= INLINE_BYTES {
         return decode(&body);
     }
-    blocking::run(move || decode(&body)).await
+    blocking::run_for_request(move || decode(&body)).await
 }

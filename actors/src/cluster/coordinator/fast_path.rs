@@ -11,13 +11,14 @@
 
 use bytes::Bytes;
 use clewdb_protocol::request::{Options, Page};
-use clewdb_protocol::{Error, Mutation, Range, Result};
+use clewdb_protocol::{Error, Mutation, Range, Result, memory};
 
 use super::keys::stamped;
 use super::scan::page_limit;
 use super::snapshot::live_value;
 use super::{Coordinator, Inner};
 use crate::cluster::quorum::deadline_of;
+use crate::cluster::replica::ITEM_BYTES;
 use crate::storage::{Condition, Keyspace, Snapshot, Write};
 
 impl Coordinator {
@@ -132,7 +133,9 @@ impl Coordinator {
         if !self.is_lone() {
             return None;
         }
-        let stamp = match clock.stamp() {
+        // All of it goes into one frame of the log and into one memtable, however full that is.
+        let working = mutations.iter().map(|mutation| 2 * mutation.size() + ITEM_BYTES).sum();
+        let stamp = match memory::charge(working).and_then(|()| clock.stamp()) {
             Ok(stamp) => stamp,
             Err(error) => return Some(Err(error)),
         };

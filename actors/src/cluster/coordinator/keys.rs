@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use clewdb_protocol::request::{Options, Page};
 use clewdb_protocol::version::{Stamp, UnixMillis, Version};
-use clewdb_protocol::{Entry, Mutation, Range, Result};
+use clewdb_protocol::{Entry, Mutation, Range, Result, memory};
 
 use super::Coordinator;
 use crate::storage::{Keyspace, Record};
@@ -23,6 +23,7 @@ impl Coordinator {
         mutations: Vec<Mutation>,
         options: &Options,
     ) -> Result<()> {
+        memory::charge(mutations.len() * 2 * size_of::<(Bytes, Record)>())?;
         let stamp = self.stamp(options)?;
         // A client repeats its stamp on a retry, and all copies of a version must expire together.
         let may_repeat = options.stamp.is_some() && !self.is_lone();

@@ -5,7 +5,6 @@
 
 mod fast_path;
 mod keys;
-mod memory;
 mod read;
 mod read_repair;
 mod scan;
@@ -14,16 +13,18 @@ mod write;
 
 use std::sync::Arc;
 
-use clewdb_protocol::Result;
+use clewdb_protocol::completion::{self, PATIENCE};
 use clewdb_protocol::request::Options;
 use clewdb_protocol::version::{Stamp, Version};
+use clewdb_protocol::{Error, ErrorKind, Result};
 use metrics::{Counter, counter};
-use tokio::sync::Semaphore;
+use tokio::time::Instant;
 
 use super::clock::Clock;
 use super::membership::Membership;
 use super::quorum::Quorum;
-use super::replica::Replica;
+use super::replica::{Replica, Request, Response};
+use super::ring::Epoch;
 use crate::storage::Storage;
 pub use scan::RecordPage;
 
@@ -37,7 +38,6 @@ struct Inner {
     clock: Clock,
     replica: Replica,
     quorum: Quorum,
-    read_memory: Semaphore,
     read_repairs: Counter,
     write_backs: Counter,
 }
@@ -55,7 +55,6 @@ impl Coordinator {
             membership,
             replica,
             quorum,
-            read_memory: Semaphore::new(memory::READ_MEMORY_BYTES),
             read_repairs: counter!("clewdb_read_repairs_total"),
             write_backs: counter!("clewdb_read_write_backs_total"),
         }))
@@ -63,6 +62,56 @@ impl Coordinator {
 
     pub(super) fn quorum(&self) -> &Quorum {
         &self.0.quorum
+    }
+
+    /// Has the `coordinator` actor run the rest of a write whose caller has stopped waiting.
+    pub fn finish_unheard(&self, rest: impl Future<Output = Result<()>> + Send + 'static) {
+        /// Speaks up if the write is dropped before its end, as when the actor is killed.
+        struct Unfinished(Option<Error>);
+
+        impl Drop for Unfinished {
+            fn drop(&mut self) {
+                if let Some(cause) = &self.0 {
+                    metrics::counter!("clewdb_unfinished_writes_total").increment(1);
+                    tracing::warn!(%cause, "a write that had lost its caller did not reach its end");
+                }
+            }
+        }
+
+        let cut_short = "the node or its coordinator stopped; the request is safe to repeat";
+        let unfinished = Unfinished(Some(Error::outcome_unknown(cut_short)));
+        // Its memory is on its request's account.
+        self.0.quorum.finish_in_background(0, async move {
+            let mut unfinished = unfinished;
+            unfinished.0 = rest.await.err();
+        });
+    }
+
+    /// Repeats a step of a write that has begun, which must be safe to repeat, until it passes or the
+    /// node stops or has tried for long.
+    pub(super) async fn persist<T, F: Future<Output = Result<T>>>(
+        &self,
+        attempt: impl FnMut() -> F,
+    ) -> Result<T> {
+        let may_pass = |error: &Error| {
+            (error.is_retryable() || error.kind() == ErrorKind::OutcomeUnknown)
+                && !self.0.quorum.has_stopped()
+        };
+        Box::pin(completion::persist(PATIENCE, may_pass, attempt)).await
+    }
+
+    /// Reads from this node's replica. Its lack of memory ends the request, with the outer error,
+    /// since the other replicas' answers would need the same.
+    async fn read_in_place(
+        &self,
+        epoch: Epoch,
+        request: Request,
+        deadline: Instant,
+    ) -> Result<Result<Response>> {
+        match self.0.replica.serve(self.0.membership.id(), epoch, request, deadline).await {
+            Err(error) if error.kind() == ErrorKind::Overloaded => Err(error),
+            outcome => Ok(outcome),
+        }
     }
 
     /// The stamp for a write: the client's own if it gave one that is not too far ahead.

@@ -6,21 +6,20 @@ use bytes::Bytes;
 use clewdb_protocol::peer::{Class, NodeId};
 use clewdb_protocol::request::Options;
 use clewdb_protocol::version::Version;
-use clewdb_protocol::{Error, Result};
+use clewdb_protocol::{Error, Result, memory};
 use smallvec::SmallVec;
 use tokio::time::Instant;
 
 use super::Coordinator;
-use super::memory::LocalReader;
 use crate::cluster::clock::Clock;
 use crate::cluster::quorum::{Attempt, Call, Cost, Operation, Round, Spread, Tracker, Verdict};
 use crate::cluster::quorum::{deadline_of, unexpected_reply};
-use crate::cluster::replica::{Held, Indexes, ReplyBudget, Request, Response, Want};
+use crate::cluster::replica::{Held, ITEM_BYTES, Indexes, ReplyBudget, Request, Response, Want};
 use crate::storage::{Header, Keyspace, Record};
 
 /// More keys than this are read in several rounds, which bounds each message.
 const ROUND_KEYS: usize = 16_384;
-pub(super) const FEW_KEYS: usize = 16;
+const FEW_KEYS: usize = 16;
 
 /// What the replicas have said about one key.
 #[derive(Clone, Default)]
@@ -135,7 +134,6 @@ impl Lookup {
 
 struct KeyRead<'a> {
     coordinator: &'a Coordinator,
-    local: LocalReader<'a>,
     lookup: Lookup,
 }
 
@@ -175,7 +173,7 @@ impl Operation for KeyRead<'_> {
         items: &[u32],
     ) -> impl Future<Output = Result<Result<Response>>> + Send {
         let request = self.lookup.request(&round.tracker, node, items);
-        self.local.read(round.map.epoch, request, round.deadline)
+        self.coordinator.read_in_place(round.map.epoch, request, round.deadline)
     }
 }
 
@@ -216,6 +214,9 @@ impl Coordinator {
         options: &Options,
     ) -> Result<Vec<Option<Held>>> {
         let (deadline, mut budget) = (deadline_of(options), ReplyBudget::default());
+        memory::charge(
+            keys.len() * size_of::<Option<Held>>() + keys.len().min(ROUND_KEYS) * 2 * ITEM_BYTES,
+        )?;
         let mut found = Vec::with_capacity(keys.len());
         for keys in keys.chunks(ROUND_KEYS) {
             let mut round = self.read_round(keyspace, keys, values, options, deadline).await?;
@@ -235,7 +236,7 @@ impl Coordinator {
                 if let Some(held) = &mut held {
                     held.header.tombstone = !held.header.is_live(now);
                     held.value.take_if(|_| held.header.tombstone || values == Values::None);
-                    budget.spend(held.value.as_ref())?;
+                    budget.spend(held.value.as_ref().map_or(0, Bytes::len))?;
                 }
                 found.push(held);
             }
@@ -258,11 +259,9 @@ impl Coordinator {
                 let tracker = keys.iter().map(|key| quorum.read_votes(map, keyspace, key, level));
                 let unseen = |key: &Bytes| KeyVersions { key: key.clone(), ..Default::default() };
                 let lookup = Lookup { keyspace, values, keys: keys.iter().map(unseen).collect() };
-                let local = LocalReader::new(self);
-                (KeyRead { coordinator: self, local, lookup }, tracker.collect())
+                (KeyRead { coordinator: self, lookup }, tracker.collect())
             });
-            let (KeyRead { mut lookup, local, .. }, round) = reading.await?;
-            drop(local);
+            let (KeyRead { mut lookup, .. }, round) = reading.await?;
 
             let (mut outcomes, mut write_backs) = (Vec::with_capacity(keys.len()), Vec::new());
             for seen in &mut lookup.keys {

@@ -15,7 +15,6 @@ use clewdb_protocol::{Error, Range, Result};
 use tokio::time::Instant;
 
 use super::Coordinator;
-use super::memory::LocalReader;
 use crate::cluster::quorum::{Call, Cost, Cover, Operation, Round, Spread, Tracker};
 use crate::cluster::quorum::{deadline_of, unexpected_reply};
 use crate::cluster::replica::{Held, Indexes, Listing, Request, Response, Scan};
@@ -34,7 +33,6 @@ pub struct RecordPage {
 /// Collects one page from each replica that is asked.
 struct RangeRead<'a> {
     coordinator: &'a Coordinator,
-    local: LocalReader<'a>,
     scan: &'a Scan,
     cover: Cover,
     /// Set once a page has brought the values of every partition.
@@ -101,7 +99,7 @@ impl Operation for RangeRead<'_> {
         items: &[u32],
     ) -> impl Future<Output = Result<Result<Response>>> + Send {
         let request = self.request(&round.tracker, node, items);
-        self.local.read(round.map.epoch, request, round.deadline)
+        self.coordinator.read_in_place(round.map.epoch, request, round.deadline)
     }
 }
 
@@ -170,11 +168,8 @@ impl Coordinator {
         let (quorum, level) = (self.quorum(), self.quorum().read_level(options));
         let reading = quorum.run(deadline, |map| {
             let (cover, tracker) = quorum.cover(map, &PartitionSet::ALL, level);
-            let (coordinator, local, pages) = (self, LocalReader::new(self), Vec::new());
-            (
-                RangeRead { coordinator, local, scan: &scan, cover, has_values: false, pages },
-                tracker,
-            )
+            let (coordinator, pages) = (self, Vec::new());
+            (RangeRead { coordinator, scan: &scan, cover, has_values: false, pages }, tracker)
         });
         let (merged, resume) = reading.await?.0.merge(Some(self.0.clock.now()));
 

@@ -20,16 +20,11 @@ impl Coordinator {
         keys: Vec<Bytes>,
     ) -> Result<Vec<Option<Bytes>>> {
         let clock = self.0.clock.clone();
-        let reading = Replica::read_keys(keys.len(), move || {
-            let mut budget = ReplyBudget::default();
-            let get = |key: &Bytes| {
-                let value = snapshot.get_with(Keyspace::Keys, key, |r| live_value(&clock, r))?;
-                let value = value.flatten();
-                budget.spend(value.as_ref()).map(|()| value)
-            };
-            keys.iter().map(get).collect()
-        });
-        reading.await
+        let get = move |key: &Bytes, budget: &mut ReplyBudget| {
+            let copy = |record: RecordRef<'_>| budget.copy(record.value, is_live(&clock, record));
+            snapshot.get_with(Keyspace::Keys, key, copy)?.unwrap_or(Ok(None))
+        };
+        Replica::read_keys(keys, get).await
     }
 
     pub(super) fn scan_from(
@@ -46,7 +41,7 @@ impl Coordinator {
             match entry.record.value.filter(|_| entry.record.header().is_live(now)) {
                 Some(value) => {
                     (items, bytes) = (items + 1, bytes + entry.key.len() + value.len());
-                    page.push(entry.key, value, entry.record.expires_at.map(|at| at.0));
+                    page.push(entry.key, value, entry.record.expires_at.map(|at| at.0))?;
                 }
                 None => skipped += 1,
             }
@@ -61,7 +56,11 @@ impl Coordinator {
 
 /// Reads the clock only for a record that can expire.
 #[inline]
+fn is_live(clock: &Clock, record: RecordRef<'_>) -> bool {
+    record.header().is_live(record.expires_at.map(|_| clock.now()))
+}
+
+#[inline]
 pub(super) fn live_value(clock: &Clock, record: RecordRef<'_>) -> Option<Bytes> {
-    let now = record.expires_at.map(|_| clock.now());
-    record.value.filter(|_| record.header().is_live(now)).map(Bytes::copy_from_slice)
+    record.value.filter(|_| is_live(clock, record)).map(Bytes::copy_from_slice)
 }

@@ -1,15 +1,19 @@
 //! Writes of records that have their versions, in as many parts as their size needs.
+//!
+//! Once the first part is written, the later ones outlast the caller's deadline, overload and short
+//! outages. Repeating a part is safe, since its records keep their versions.
 
 use std::collections::HashSet;
 
 use bytes::Bytes;
+use clewdb_protocol::completion::STEP_TIMEOUT;
 use clewdb_protocol::request::Options;
-use clewdb_protocol::{Error, Result};
+use clewdb_protocol::{Error, Result, memory};
 use tokio::time::Instant;
 
 use super::Coordinator;
 use crate::cluster::quorum::{Attempt, WriteBatch, deadline_of, part_length, partly_applied};
-use crate::cluster::replica::Origin;
+use crate::cluster::replica::{ITEM_BYTES, Origin};
 use crate::cluster::ring::Epoch;
 use crate::storage::{Keyspace, Record};
 
@@ -69,20 +73,42 @@ impl Coordinator {
     ) -> Result<Attempt> {
         keep_last_of_each_key(&mut records);
         let level = self.0.quorum.write_level(options);
-        let (deadline, durability, mut first) = (deadline_of(options), options.durability, true);
-        let mut rest = records;
-        while !rest.is_empty() {
-            let later = rest.split_off(part_length(&rest));
-            let records = std::mem::replace(&mut rest, later);
-            let batch = WriteBatch { origin: Origin::Client, keyspace, records, durability };
-            match self.0.quorum.write(batch, level, ring_epoch, deadline).await {
-                Ok(Attempt::Reached) => first = false,
-                Err(error) if !first => return Err(partly_applied(error.message())),
-                outcome => return outcome,
-            }
+        let (deadline, durability) = (deadline_of(options), options.durability);
+        let batch = |records| WriteBatch { origin: Origin::Client, keyspace, records, durability };
+        let length = part_length(&records);
+        memory::charge(working_bytes(&records, length))?;
+        if length >= records.len() {
+            return match records.is_empty() {
+                true => Ok(Attempt::Reached),
+                false => self.0.quorum.write(batch(records), level, ring_epoch, deadline).await,
+            };
         }
-        Ok(Attempt::Reached)
+        // Boxed, to keep small the future of a write that has one part.
+        Box::pin(async move {
+            let write = |part: &[(Bytes, Record)]| {
+                let deadline = deadline.max(Instant::now() + STEP_TIMEOUT);
+                self.0.quorum.write(batch(part.to_vec()), level, ring_epoch, deadline)
+            };
+            let (first, mut rest) = records.split_at(length);
+            let mut attempt = write(first).await?;
+            while matches!(attempt, Attempt::Reached) && !rest.is_empty() {
+                let part;
+                (part, rest) = rest.split_at(part_length(rest));
+                let written = self.persist(|| write(part)).await;
+                attempt = written.map_err(|error| partly_applied(error.message()))?;
+            }
+            Ok(attempt)
+        })
+        .await
     }
+}
+
+/// The memory that a write takes beside its records, if its first part has `length` of them: each
+/// one's votes, and its copies in this node's log and memtable. Its message is charged as it is made.
+fn working_bytes(records: &[(Bytes, Record)], length: usize) -> usize {
+    let size =
+        |(key, record): &(Bytes, Record)| key.len() + record.value.as_ref().map_or(0, Bytes::len);
+    records.iter().take(length).map(|record| 2 * (size(record) + ITEM_BYTES)).sum()
 }
 
 /// A request's records share a version, so a replica would keep the first of each key.

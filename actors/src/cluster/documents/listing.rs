@@ -8,15 +8,19 @@ use clewdb_protocol::admin::{Liveness, RingState};
 use clewdb_protocol::partition::{PartitionId, PartitionSet};
 use clewdb_protocol::request::{PAGE_BYTES, PAGE_ITEMS};
 use clewdb_protocol::version::Version;
-use clewdb_protocol::{DocId, Document, Filter, Result};
+use clewdb_protocol::{DocId, Filter, RawDocument, Result, memory};
 use futures_util::future::join_all;
 
 use super::job::Job;
+use super::records::Records;
 use super::shard::{Answer, Inquiry, Question};
 use crate::cluster::ring::ClusterMap;
 
 /// How long a node has to tell its backlog before it counts as unreachable.
 const BACKLOG_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The memory of one replica's report of one id, while the reports are merged.
+const REPORT_BYTES: usize = 192;
 
 /// Ids in order that some replica reports as matching.
 pub(super) struct Listing {
@@ -24,6 +28,7 @@ pub(super) struct Listing {
     pub(super) ids: Vec<(DocId, bool)>,
     /// Where the next listing starts, unless this is the last.
     pub(super) next: Option<DocId>,
+    pub(super) memory: memory::Reservation,
 }
 
 impl Job<'_> {
@@ -31,15 +36,23 @@ impl Job<'_> {
         &self,
         ids: Vec<DocId>,
         vectors: bool,
-    ) -> Result<Vec<Option<Document>>> {
-        let mut documents = Vec::with_capacity(ids.len());
-        self.read_each(&ids, |at, stored| {
-            let document = stored.map(|stored| self.for_reply(ids[at].clone(), &stored, vectors));
-            documents.push(document.transpose()?);
-            Ok(())
-        })
-        .await?;
+    ) -> Result<Vec<Option<RawDocument>>> {
+        memory::charge(ids.len() * size_of::<RawDocument>())?;
+        self.expect_documents(ids.len())?;
+        let (mut documents, mut records) =
+            (Vec::with_capacity(ids.len()), Records::new(ids, |id| id));
+        while let Some((id, stored)) = records.next(self).await? {
+            documents.push(stored.map(|stored| self.for_reply(id, &stored, vectors)).transpose()?);
+        }
         Ok(documents)
+    }
+
+    /// Takes the memory that a reply of `count` documents is likely to need, as such and encoded.
+    fn expect_documents(&self, count: usize) -> Result<()> {
+        if count <= 1 {
+            return Ok(());
+        }
+        memory::expect(0, (2 * count * self.sizes().mean).min(super::query::LARGEST_GUESS))
     }
 
     /// Lists between one and `limit` ids, unless there are none left.
@@ -52,10 +65,13 @@ impl Job<'_> {
     ) -> Result<Listing> {
         let limit = limit.clamp(1, PAGE_ITEMS);
         let question = Question::Matching { filter: filter.cloned(), from, limit: limit + 1 };
+        let memory = memory::payer().part();
         let mut reports = BTreeMap::<DocId, Vec<Version>>::new();
-        let (copies, answers) = self.scatter_to_quorum(partitions, question).await?;
+        let (copies, answers) =
+            memory.clone().cover(self.scatter_to_quorum(partitions, question)).await?;
         for (_, answer) in answers {
             let Answer::Matching(matches) = answer else { return Err(answer.unexpected()) };
+            memory.grow(matches.len() * REPORT_BYTES)?;
             for (id, version) in matches {
                 reports.entry(id).or_default().push(version);
             }
@@ -63,7 +79,8 @@ impl Job<'_> {
         // No replica can have held back any of the first `limit + 1` ids of the union.
         let agreed = |all: &[Version]| all.len() >= copies && all.iter().all(|one| *one == all[0]);
         let mut ids = reports.into_iter().map(|(id, versions)| (id, agreed(&versions)));
-        Ok(Listing { ids: ids.by_ref().take(limit).collect(), next: ids.next().map(|(id, _)| id) })
+        let first = ids.by_ref().take(limit).collect();
+        Ok(Listing { ids: first, next: ids.next().map(|(id, _)| id), memory })
     }
 
     pub(super) async fn browse(
@@ -72,8 +89,8 @@ impl Job<'_> {
         filter: Option<Filter>,
         limit: usize,
         vectors: bool,
-    ) -> Result<(Vec<Document>, Option<DocId>)> {
-        let Listing { ids, next } =
+    ) -> Result<(Vec<RawDocument>, Option<DocId>)> {
+        let Listing { ids, next, memory: _memory } =
             self.list(&PartitionSet::ALL, filter.as_ref(), from, limit).await?;
         let mut ids = ids.into_iter().map(|(id, _)| id).collect::<Vec<_>>().into_iter();
         let (mut page, mut bytes) = (Vec::new(), 0);
@@ -84,7 +101,7 @@ impl Job<'_> {
                     return Ok((page, Some(id)));
                 }
                 if let Some(stored) = stored
-                    && stored.matches(&id, filter.as_ref())?
+                    && self.matches(&id, &stored, filter.as_ref()).await?
                 {
                     bytes += stored.value.len();
                     page.push(self.for_reply(id, &stored, vectors)?);
@@ -126,15 +143,16 @@ impl Job<'_> {
     ) -> Result<u64> {
         let (mut count, mut from) = (0, None);
         loop {
-            let Listing { ids, next } = self.list(partitions, filter, from, PAGE_ITEMS).await?;
+            let Listing { ids, next, memory: _memory } =
+                self.list(partitions, filter, from, PAGE_ITEMS).await?;
             count += ids.iter().filter(|(_, agreed)| *agreed).count() as u64;
-            let doubted: Vec<_> =
-                ids.into_iter().filter(|(_, agreed)| !agreed).map(|(id, _)| id).collect();
-            self.read_each(&doubted, |at, stored| {
-                count += u64::from(stored.map_or(Ok(false), |s| s.matches(&doubted[at], filter))?);
-                Ok(())
-            })
-            .await?;
+            let doubted = ids.into_iter().filter(|(_, agreed)| !agreed).collect();
+            let mut doubted = Records::new(doubted, |(id, _)| id);
+            while let Some(((id, _), stored)) = doubted.next(self).await? {
+                if let Some(stored) = stored {
+                    count += u64::from(self.matches(&id, &stored, filter).await?);
+                }
+            }
             if next.is_none() {
                 return Ok(count);
             }

@@ -11,16 +11,19 @@ mod listing;
 mod patch;
 mod query;
 mod ranking;
+mod records;
+mod rewrite;
 mod scatter;
 mod shard;
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use clewdb_protocol::feature::Feature;
 use clewdb_protocol::request::{CollectionRequest, Options, Response};
-use clewdb_protocol::{CollectionInfo, Error, Result, SchemaChange};
-use edit::Locks;
+use clewdb_protocol::{CollectionInfo, Error, Result, Schema, SchemaChange, json, memory};
 use job::Job;
+use rewrite::Locks;
 use shard::Shard;
 use tokio::time::{Instant, timeout_at};
 
@@ -29,6 +32,9 @@ use super::coordinator::Coordinator;
 use super::membership::Membership;
 use super::ring::{ClusterMap, Collection, MapChange};
 use crate::search::Search;
+
+/// About the memory of one vector, field or index in a copy of a schema.
+const PART_BYTES: usize = 256;
 
 /// Performs the requests on collections. Any node can, whatever it owns.
 pub struct Documents {
@@ -58,12 +64,13 @@ impl Documents {
     }
 
     /// Every collection, without its counts.
-    pub fn list(&self) -> Vec<CollectionInfo> {
+    pub fn list(&self) -> Result<Vec<CollectionInfo>> {
         let map = self.membership.map();
         map.catalog.collections().iter().map(|collection| describe(&map, collection)).collect()
     }
 
-    /// Performs a request on the collection with this name or alias.
+    /// Performs a request on the collection with this name or alias. A write of many steps may go on
+    /// past its timeout.
     pub async fn perform(
         &self,
         name: String,
@@ -83,9 +90,12 @@ impl Documents {
             request => {
                 let map = self.membership.map();
                 let job = Job::new(self, map.collection(&name)?, options, deadline);
-                let late = if request.is_read() { read_too_slow } else { write_too_slow };
-                let work = timeout_at(deadline, job.perform(&map, request));
-                return work.await.unwrap_or_else(|_| Err(late()));
+                // Each step of a write has its own deadline, and no other ends it halfway.
+                let (is_read, work) = (request.is_read(), pin!(job.perform(&map, request)));
+                if !is_read {
+                    return work.await;
+                }
+                return timeout_at(deadline, work).await.unwrap_or_else(|_| Err(too_slow()));
             }
         };
         self.membership.change(change, deadline).await?;
@@ -101,7 +111,7 @@ impl Job<'_> {
         let done = |()| Response::Done;
         match request {
             C::Search(queries) => self.search_all(&queries).await.map(Response::Hits),
-            C::Upsert(documents) => self.upsert(&documents).await.map(done),
+            C::Upsert(documents) => self.upsert(documents).await.map(done),
             // The rarer requests are boxed, which keeps the future of a search small.
             C::Delete(selector) => Box::pin(self.delete(selector)).await.map(done),
             C::Update(selector, patch) => Box::pin(self.update(selector, patch)).await.map(done),
@@ -118,7 +128,7 @@ impl Job<'_> {
                 Box::pin(self.browse_ordered(order, after, filter, limit, with_vectors)).await
             }
             C::Describe { counts } => {
-                let mut info = describe(map, self.collection);
+                let mut info = describe(map, self.collection)?;
                 if counts {
                     info.documents = Some(Box::pin(self.count(None)).await?);
                     info.backlog = Some(Box::pin(self.backlog(map)).await);
@@ -130,20 +140,19 @@ impl Job<'_> {
     }
 }
 
-fn describe(map: &ClusterMap, collection: &Collection) -> CollectionInfo {
+fn describe(map: &ClusterMap, collection: &Collection) -> Result<CollectionInfo> {
+    let Schema { vectors, texts, indexes, metadata, .. } = &*collection.schema;
+    let fields = texts.values().map(|text| 1 + text.fields.len()).sum::<usize>();
+    memory::charge(
+        (vectors.len() + fields + indexes.len()) * PART_BYTES + json::object_size(metadata),
+    )?;
     let mut info = CollectionInfo::default();
     info.name.clone_from(&collection.name);
     info.aliases = map.catalog.aliases_of(&collection.name);
     info.schema.clone_from(&collection.schema);
-    info
+    Ok(info)
 }
 
-fn read_too_slow() -> Error {
+fn too_slow() -> Error {
     Error::unavailable("the request did not finish before its deadline; retry, or allow more time")
-}
-
-fn write_too_slow() -> Error {
-    Error::outcome_unknown(
-        "the write did not finish before its deadline, and may be partly applied",
-    )
 }

@@ -6,7 +6,7 @@
 //! all that the replicas have not shown, the replicas are asked for more.
 
 use clewdb_protocol::partition::PartitionSet;
-use clewdb_protocol::{DocId, Error, Query, Result, Target, limits};
+use clewdb_protocol::{DocId, Error, Query, Result, Target, limits, memory};
 
 use super::job::{Job, Stored};
 use super::shard::{Answer, Question};
@@ -17,6 +17,8 @@ use crate::search::{Candidate, TextStats};
 const ROUNDS: usize = 10;
 const WIDENING: usize = 4;
 const WIDEST: usize = 4 * limits::HITS;
+/// The memory that the statistics of a text may take for each of its bytes.
+const STATS_BYTES: usize = 64;
 
 /// What a ranking orders by. A text ranking needs the whole collection's statistics. They are left
 /// out on a lone node, whose own statistics are the collection's.
@@ -43,6 +45,7 @@ impl Job<'_> {
         let Target::Text { index, text } = target else {
             return Ok(Measure { target, stats: None });
         };
+        memory::charge(text.len() * STATS_BYTES)?;
         let question = Question::TextStats { index: index.clone(), text: text.clone() };
         let mut stats = TextStats::default();
         // One copy of each partition, so that each document counts once.
@@ -63,6 +66,7 @@ impl Job<'_> {
         let shard = &self.node.shard;
         shard.wait_for_indexes(self.node.membership.map().epoch, self.deadline).await?;
         let local = shard.collection(self.collection.id)?;
+        self.pace(stored.value.len() * 16).await;
         local.scorer(measure.target, measure.stats.as_ref())?.score(&stored.document()?)
     }
 
@@ -101,6 +105,7 @@ impl Job<'_> {
             // Whatever the replicas have not shown ranks after this.
             let horizon =
                 lists.iter().filter_map(|list| list.get(k - 1)).min_by(|a, b| a.order(b)).cloned();
+            memory::charge(lists.iter().map(|list| 2 * size_of_val(&list[..])).sum())?;
             let mut ranked = merge(lists, copies);
             Box::pin(self.settle(&mut ranked, measure, query, depth)).await?;
             let last = ranked.get(depth - 1).map(|merged| &merged.candidate);
@@ -138,7 +143,8 @@ impl Job<'_> {
                 for (mut candidate, stored) in doubted.drain(..read.len()).zip(read) {
                     let Some(stored) = stored else { continue };
                     if stored.version != candidate.version {
-                        let matches = stored.matches(&candidate.id, query.filter.as_ref())?;
+                        let matches =
+                            self.matches(&candidate.id, &stored, query.filter.as_ref()).await?;
                         let score = self.score(measure, &stored).await?.filter(|_| matches);
                         let Some(score) = score else { continue };
                         (candidate.version, candidate.score) = (stored.version, score);

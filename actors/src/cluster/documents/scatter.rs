@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use clewdb_protocol::memory::{self, Buffer};
 use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::peer::{Class, NodeId};
 use clewdb_protocol::{ErrorKind, Result};
@@ -147,6 +148,9 @@ impl Documents {
     pub(super) fn call(&self, node: NodeId, inquiry: Inquiry, deadline: Instant) -> Call<Answer> {
         if node != self.membership.id() {
             let message = wire::encode(Service::Documents, &inquiry);
+            // A long message has its own reservation. A query may send thousands of short ones.
+            let short = message.as_ref().map_or(0, |it| it.len()).min(Buffer::FREE_BYTES);
+            let message = memory::charge(short).and(message);
             return self.coordinator.quorum().send(node, Class::Search, message, deadline);
         }
         let shard = Arc::clone(&self.shard);

@@ -6,11 +6,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use clewdb_protocol::partition::{PartitionId, PartitionSet};
 use clewdb_protocol::peer::NodeId;
+use clewdb_protocol::turns::Turns;
 use clewdb_protocol::version::Version;
-use clewdb_protocol::wire::v1;
-use clewdb_protocol::{DocId, Error, Filter, Result, Target, blocking, codec};
+use clewdb_protocol::wire::{decode_any_size, v1};
+use clewdb_protocol::{DocId, Error, Filter, Result, Target, codec, memory};
 use serde::{Deserialize, Serialize};
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
 use super::follower::Indexed;
@@ -25,8 +26,12 @@ const LIGHT_WORK: usize = 256;
 /// The same for the documents of a text index times the bytes of a query, which bounds the postings
 /// that it reads.
 const LIGHT_TEXT_WORK: u64 = 1 << 25;
-/// How many ids a count by partition holds in memory at a time.
-const COUNT_PAGE: usize = 1 << 18;
+/// The same for the largest record that a walk may have to read.
+const LIGHT_RECORD_BYTES: usize = 256 << 10;
+/// A ranking deeper than this, or a filter that is more work for an empty payload, is long work from
+/// its start.
+const SHORT_DEPTH: usize = 1024;
+const SHORT_FILTER_WORK: usize = 4096;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Inquiry {
@@ -83,6 +88,16 @@ pub(super) enum Answer {
 }
 
 impl Answer {
+    /// About the memory that it holds.
+    fn bytes(&self) -> usize {
+        match self {
+            Self::Ranked(list) => list.iter().map(|it| size_of_val(it) + it.id.size()).sum(),
+            Self::Matching(list) => list.iter().map(|it| size_of_val(it) + it.0.size()).sum(),
+            Self::PartitionCounts(counts) => counts.len() * 2 * size_of::<PartitionCount>(),
+            Self::Stale(_) | Self::Witnessed | Self::TextStats(_) | Self::Number(_) => 0,
+        }
+    }
+
     pub(super) fn unexpected(&self) -> Error {
         Error::unavailable("a node's answer does not fit the question")
     }
@@ -99,8 +114,8 @@ pub(super) struct Shard {
     replica: Replica,
     search: Search,
     indexed: watch::Receiver<Indexed>,
-    /// One permit for each heavy question that may run at a time.
-    cores: Arc<Semaphore>,
+    /// For the heavy parts of all this node's searches.
+    pub(super) turns: Turns,
 }
 
 impl Shard {
@@ -109,13 +124,8 @@ impl Shard {
         search: Search,
         indexed: watch::Receiver<Indexed>,
     ) -> Self {
-        let cores = search.config().heavy_searches;
-        Self {
-            replica: cluster.replica().clone(),
-            search,
-            indexed,
-            cores: Semaphore::new(cores).into(),
-        }
+        let turns = Turns::new(search.config().heavy_searches);
+        Self { replica: cluster.replica().clone(), search, indexed, turns }
     }
 
     pub(super) async fn wait_for_indexes(&self, epoch: Epoch, deadline: Instant) -> Result<()> {
@@ -147,7 +157,9 @@ impl Shard {
         message: Bytes,
         deadline: Instant,
     ) -> Result<Bytes> {
-        codec::encode(&self.answer(from, codec::decode(&message)?, deadline).await?)
+        memory::charge(message.len())?;
+        let inquiry = decode_any_size(message, codec::decode).await?;
+        codec::encode(&self.answer(from, inquiry, deadline).await?)
     }
 
     pub(super) async fn answer(
@@ -179,32 +191,30 @@ impl Shard {
             tokio::task::coop::consume_budget().await;
             question.evaluate(&local, &partitions)?
         } else {
-            let partitions = partitions.clone();
-            self.off_thread(deadline, move || question.evaluate(&local, &partitions)).await?
+            let (is_long, partitions) = (question.is_long(), partitions.clone());
+            let evaluate = move || {
+                memory::payer().part().cover_sync(|| question.evaluate(&local, &partitions))
+            };
+            Box::pin(self.turns.run(is_long, deadline, evaluate)).await?
         };
+        memory::charge(answer.bytes())?;
         // Had the ring changed meanwhile, part of the data might have been erased under the search.
         self.replica.check_read(epoch, &partitions, from, deadline).await?;
         Ok(answer)
     }
-
-    /// Runs a heavy part of a search on one of the cores that all this node's searches share.
-    pub(super) async fn off_thread<T: Send + 'static>(
-        &self,
-        deadline: Instant,
-        work: impl FnOnce() -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let core = timeout_at(deadline, Arc::clone(&self.cores).acquire_owned()).await;
-        let core =
-            core.map_err(|_| Error::overloaded("too many searches are waiting; retry later"))?;
-        let done = blocking::spawn(move || {
-            let _core = core;
-            work()
-        });
-        done.await.map_err(|cause| Error::unavailable(format!("a search failed: {cause}")))?
-    }
 }
 
 impl Question {
+    fn is_long(&self) -> bool {
+        let (filter, is_deep) = match self {
+            Self::Rank { filter, k, batched, .. } => (filter, *batched || *k > SHORT_DEPTH),
+            Self::Count(filter) | Self::CountByPartition(filter) => (filter, false),
+            Self::Matching { filter, .. } => (filter, false),
+            Self::TextStats { .. } | Self::Backlog => return false,
+        };
+        is_deep || filter.iter().any(|it| it.work(0).is_ok_and(|work| work > SHORT_FILTER_WORK))
+    }
+
     fn is_light(&self, local: &LocalCollection) -> bool {
         let is_light_text = |index: &str, text: &str| {
             let documents = local.indexed_texts(index);
@@ -229,7 +239,8 @@ impl Question {
                 ef,
                 ..
             } => {
-                local.has_graph(name)
+                local.indexed_vectors(name).is_some()
+                    && local.sizes().largest <= LIGHT_RECORD_BYTES
                     && ef.unwrap_or(0).max(*k) <= LIGHT_WORK
                     && local.backlog() <= LIGHT_WORK as u64
             }
@@ -274,23 +285,16 @@ fn count_by_partition(
     filter: Option<&Filter>,
     partitions: &PartitionSet,
 ) -> Result<BTreeMap<PartitionId, PartitionCount>> {
-    let (mut counts, mut from) = (BTreeMap::<_, PartitionCount>::new(), None);
-    loop {
-        let mut page = local.matching(filter, partitions, from.as_ref(), COUNT_PAGE + 1)?;
-        from = page.get(COUNT_PAGE).map(|(id, _)| id.clone());
-        page.truncate(COUNT_PAGE);
-        for (id, Version { base, patch }) in page {
-            let mut bytes = id.to_bytes();
-            let matches = counts.entry(PartitionId::of(&bytes)).or_default();
-            let version = [base.time.0, base.writer.0, patch.time.0, patch.writer.0];
-            bytes.extend(version.into_iter().flat_map(u64::to_le_bytes));
-            matches.count += 1;
-            matches.digest ^= xxhash_rust::xxh3::xxh3_64(&bytes);
-        }
-        if from.is_none() {
-            return Ok(counts);
-        }
-    }
+    let (mut counts, mut bytes) = (BTreeMap::<_, PartitionCount>::new(), Vec::new());
+    local.each_match(filter, partitions, |id, Version { base, patch }| {
+        let matches = counts.entry(PartitionId::of(id)).or_default();
+        let version = [base.time.0, base.writer.0, patch.time.0, patch.writer.0];
+        id.clone_into(&mut bytes);
+        bytes.extend(version.into_iter().flat_map(u64::to_le_bytes));
+        matches.count += 1;
+        matches.digest ^= xxhash_rust::xxh3::xxh3_64(&bytes);
+    })?;
+    Ok(counts)
 }
 
 #[test]

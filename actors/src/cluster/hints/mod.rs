@@ -23,8 +23,8 @@ pub use backlog::Amount;
 pub(super) use replay::Replayer;
 use store::{HintStore, Message};
 
-/// What may wait for the actor, and also what it may hold that is not yet on disk.
-const CAPACITY: Capacity = Capacity { messages: 65_536, bytes: 64 << 20 };
+/// How many messages may wait for the actor.
+const MESSAGES: u32 = 65_536;
 
 /// Whether and how hints are kept.
 #[derive(Clone, Debug)]
@@ -33,13 +33,16 @@ pub struct Config {
     pub enabled: bool,
     /// The most bytes of hints that this node keeps, for all replicas together.
     pub max_bytes: u64,
+    /// The bytes that may wait for the actor, and also those it may hold that are not yet on disk.
+    pub memory_bytes: u32,
     /// How often it tries to hand them over.
     pub replay_interval: Duration,
 }
 
 impl Default for Config {
     fn default() -> Self {
-        Self { enabled: true, max_bytes: 256 << 20, replay_interval: Duration::from_secs(1) }
+        let replay_interval = Duration::from_secs(1);
+        Self { enabled: true, max_bytes: 256 << 20, memory_bytes: 64 << 20, replay_interval }
     }
 }
 
@@ -72,7 +75,8 @@ pub struct Hints {
 impl Hints {
     pub(super) fn new(config: Config) -> Self {
         let dropped = counter!("clewdb_hints_dropped_total");
-        Self { config, handle: Handle::new(CAPACITY), pending: Arc::default(), dropped }
+        let handle = Handle::new(Capacity { messages: MESSAGES, bytes: config.memory_bytes });
+        Self { config, handle, pending: Arc::default(), dropped }
     }
 
     /// Adds the `hint-store` actor.

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::backlog::Backlogs;
 use super::layout::{self, HintNo};
-use super::{Amount, CAPACITY, Hints, Replayer};
+use super::{Amount, Hints, Replayer};
 use crate::storage::{Condition, Keyspace, Record, Snapshot, Write};
 use crate::supervision::{Context, Generation, Worker};
 
@@ -88,7 +88,8 @@ impl HintStore {
     fn keep(&mut self, target: NodeId, keyspace: Keyspace, records: &[(Bytes, Record)]) {
         let unstored = self.buffered.values().chain(self.storing.values()).copied().sum::<Amount>();
         let on_disk = self.hints.config.max_bytes.saturating_sub(self.backlogs.total().bytes);
-        let mut free = on_disk.min(CAPACITY.bytes.into()).saturating_sub(unstored.bytes);
+        let in_memory = self.hints.config.memory_bytes.into();
+        let mut free = on_disk.min(in_memory).saturating_sub(unstored.bytes);
         for hint in records {
             let amount = Amount::one(layout::size(hint));
             let Some(left) = free.checked_sub(amount.bytes) else {

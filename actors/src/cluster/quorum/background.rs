@@ -11,10 +11,10 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 
 use super::Quorum;
-use crate::supervision::{Capacity, Context, Supervisor, Worker};
+use crate::supervision::{Context, Supervisor, Worker};
 
-/// How much may wait for the actor, and also how much it runs at once.
-pub(super) const CAPACITY: Capacity = Capacity { messages: 16_384, bytes: 128 << 20 };
+/// How many requests may wait for the actor, and also how many it runs at once.
+pub(super) const REQUESTS: u32 = 16_384;
 /// How long a clean shutdown waits for late replicas before it leaves hints for them.
 const STOP_GRACE: Duration = Duration::from_millis(250);
 
@@ -25,15 +25,17 @@ pub(super) enum Message {
     Poll,
 }
 
-/// Owns the requests whose callers have had their answer: the writes that some replica has yet to
-/// acknowledge, and the reads whose late replies may call for a repair.
+/// Owns the requests whose callers have had their answer or have gone: the writes that some replica
+/// has yet to acknowledge or that have steps left, and the reads whose late replies may call for a
+/// repair.
 ///
 /// A crash drops them, as does having too many. A dropped write leaves hints for the replicas that
-/// had not answered, and a dropped repair is left to anti-entropy. There is nothing to recover, and
-/// no caller ever waits for this actor.
+/// had not answered, and is logged if it had steps left. A dropped repair is left to anti-entropy.
+/// There is nothing to recover, and no caller ever waits for this actor.
 struct Background {
     requests: FuturesUnordered<BoxFuture<'static, usize>>,
     bytes: usize,
+    most_bytes: usize,
     waker: Arc<PollWaker>,
 }
 
@@ -52,9 +54,9 @@ impl Wake for PollWaker {
 }
 
 impl Background {
-    fn new(context: Context<Message>) -> Self {
+    fn new(context: Context<Message>, most_bytes: usize) -> Self {
         let waker = Arc::new(PollWaker { context, is_notified: AtomicBool::new(false) });
-        Self { requests: FuturesUnordered::new(), bytes: 0, waker }
+        Self { requests: FuturesUnordered::new(), bytes: 0, most_bytes, waker }
     }
 
     fn poll(&mut self) {
@@ -72,8 +74,8 @@ impl Worker for Background {
     async fn handle(&mut self, message: Message, _: &Context<Message>) -> Result<()> {
         match message {
             Message::Finish(bytes, request) => {
-                if self.requests.len() < CAPACITY.messages as usize
-                    && self.bytes + bytes <= CAPACITY.bytes as usize
+                if self.requests.len() < REQUESTS as usize
+                    && (self.bytes + bytes <= self.most_bytes || self.bytes == 0 || bytes == 0)
                 {
                     self.bytes += bytes;
                     self.requests.push(request);
@@ -93,8 +95,14 @@ impl Worker for Background {
 impl Quorum {
     /// Adds the `coordinator` actor.
     pub async fn start(&self, branch: &Supervisor) -> Result<()> {
-        let recover = |context| async move { Ok(Background::new(context)) };
+        let most_bytes = self.0.config.background_bytes as usize;
+        let recover = move |context| async move { Ok(Background::new(context, most_bytes)) };
         branch.add("coordinator", &self.0.background, recover).await
+    }
+
+    /// Whether the node has shut down, or is about to.
+    pub fn has_stopped(&self) -> bool {
+        self.0.background.is_closed()
     }
 
     /// Has the actor run `rest`, or drops it if the actor is down or full.

@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use clewdb_protocol::peer::{Class, NodeId};
-use clewdb_protocol::{Error, Result, codec};
+use clewdb_protocol::{Error, Result, codec, memory};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use serde::de::DeserializeOwned;
@@ -17,6 +17,9 @@ use super::Quorum;
 use crate::cluster::replica::{Indexes, QuorumMessage, Request, Response};
 use crate::cluster::ring::Epoch;
 use crate::cluster::wire::{self, Service};
+
+/// What is decoded from a reply up to this size fits in its request's overhead.
+const UNCHARGED_BYTES: usize = 1 << 10;
 
 /// What an owner answers.
 pub trait Reply: DeserializeOwned + Send + 'static {
@@ -43,8 +46,12 @@ impl<R: Reply> Future for Call<R> {
         match self.get_mut() {
             Self::Local(reply) => reply.poll_unpin(cx),
             Self::Remote(reply) => reply.poll_unpin(cx).map(|reply| {
-                // The request has arrived, so a garbled reply is not a refusal.
-                codec::decode(&reply?).map_err(|cause| Error::outcome_unknown(cause.message()))
+                let reply = reply?;
+                // The request has arrived, so neither a lack of memory nor a garbled reply is a refusal.
+                if reply.len() > UNCHARGED_BYTES {
+                    memory::note(reply.len());
+                }
+                codec::decode(&reply).map_err(|cause| Error::outcome_unknown(cause.message()))
             }),
         }
     }

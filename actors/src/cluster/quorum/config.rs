@@ -13,11 +13,14 @@ pub struct Config {
     pub write_quorum: Option<usize>,
     /// The least time that a read of keys gives a replica before it asks another too.
     pub hedge_after: Duration,
+    /// The memory for requests that wait for their last replicas after their callers have an answer.
+    pub background_bytes: u32,
 }
 
 impl Default for Config {
     fn default() -> Self {
-        Self { read_quorum: None, write_quorum: None, hedge_after: Duration::from_millis(2) }
+        let (hedge_after, background_bytes) = (Duration::from_millis(2), 128 << 20);
+        Self { read_quorum: None, write_quorum: None, hedge_after, background_bytes }
     }
 }
 

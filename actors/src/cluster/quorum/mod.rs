@@ -39,7 +39,8 @@ use super::replica::Replica;
 use super::ring::{ClusterMap, Owners};
 use crate::search::record;
 use crate::storage::{Keyspace, Record};
-use crate::supervision::Handle;
+use crate::supervision::{Capacity, Handle};
+use background::REQUESTS;
 pub(super) use calls::{Call, Reply, unexpected_reply};
 pub use config::Config;
 pub(super) use cover::Cover;
@@ -82,11 +83,14 @@ impl Quorum {
         Self(Arc::new(Inner {
             id: membership.id(),
             latencies: Latencies::new(config.hedge_after),
-            config,
             membership,
             replica,
             leave_hints,
-            background: Handle::new(background::CAPACITY),
+            background: Handle::new(Capacity {
+                messages: REQUESTS,
+                bytes: config.background_bytes,
+            }),
+            config,
             groups: ArcSwap::default(),
             hedges: counter!("clewdb_hedged_reads_total"),
             reroutes: counter!("clewdb_rerouted_requests_total"),

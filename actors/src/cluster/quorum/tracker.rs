@@ -127,12 +127,16 @@ impl Tracker {
         }
         // With these the request itself is at fault, and asking again would not help.
         let is_final = |kind| matches!(kind, ErrorKind::Invalid | ErrorKind::NotFound);
-        self.causes().find(|cause| is_final(cause.kind())).cloned().unwrap_or_else(|| {
-            Error::unavailable(format!(
-                "{}; retry once they are back, or ask for a lower consistency",
-                self.describe(map)
-            ))
-        })
+        if let Some(cause) = self.causes().find(|cause| is_final(cause.kind())) {
+            return cause.clone();
+        }
+        if self.causes().any(|cause| cause.kind() == ErrorKind::Overloaded) {
+            return Error::overloaded(self.describe(map));
+        }
+        Error::unavailable(format!(
+            "{}; retry once they are back, or ask for a lower consistency",
+            self.describe(map)
+        ))
     }
 
     /// Names the owners that cost the request its quorum, each with its reason.

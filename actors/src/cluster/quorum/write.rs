@@ -14,15 +14,13 @@ use tokio::time::Instant;
 use super::calls::encode;
 use super::tracker::Shares;
 use super::{Attempt, Call, Level, Operation, Quorum, Round, Spread, Tracker, unexpected_reply};
-use crate::cluster::replica::{Indexes, Origin, Request, Response, abstaining};
+use crate::cluster::replica::{ITEM_BYTES, Indexes, Origin, Request, Response, abstaining};
 use crate::cluster::ring::{ClusterMap, Epoch};
 use crate::search::record;
 use crate::storage::{Keyspace, Record};
 
-/// A larger write goes in parts, so that its versions fit in a message beside its values.
-const PART_BYTES: usize = 32 << 20;
-/// The most that a record's version, expiry and lengths take on the wire.
-const RECORD_OVERHEAD: usize = 64;
+/// A larger write goes in parts, which bounds the memory that it takes on a replica.
+const PART_BYTES: usize = 8 << 20;
 /// The first and the longest pause before a replica that is overloaded is asked again.
 const BUSY_PAUSES: (Duration, Duration) = (Duration::from_millis(5), Duration::from_millis(250));
 
@@ -290,7 +288,7 @@ pub fn partly_applied(cause: &str) -> Error {
 }
 
 fn size((key, record): &(Bytes, Record)) -> usize {
-    key.len() + record.value.as_ref().map_or(0, Bytes::len) + RECORD_OVERHEAD
+    key.len() + record.value.as_ref().map_or(0, Bytes::len) + ITEM_BYTES
 }
 
 /// How many of `records` make the next part: at least one.

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::version::Version;
 use clewdb_protocol::wire::v1;
-use clewdb_protocol::{Durability, Error, Range};
+use clewdb_protocol::{Durability, Error, Range, codec};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
@@ -62,6 +62,30 @@ pub enum Request {
         keys: Vec<(Bytes, Want)>,
     },
     Scan(Scan),
+}
+
+/// The memory that a replica takes for each record or key of a request, beside its bytes.
+pub const ITEM_BYTES: usize = 384;
+
+impl Request {
+    /// The memory that it takes once it is decoded from `length` bytes, and while it is applied.
+    pub fn working_bytes(&self, length: usize) -> usize {
+        match self {
+            Self::Write { records, .. } => 2 * length + records.len() * ITEM_BYTES,
+            Self::Read { keys, .. } => length + keys.len() * ITEM_BYTES / 2,
+            Self::Scan(_) => length,
+        }
+    }
+}
+
+impl Response {
+    pub fn encode(&self) -> Result<Bytes, Error> {
+        codec::encode(self).map_err(|error| match self {
+            // A refusal would tell the coordinator that nothing was applied.
+            Self::Written(_) => Error::outcome_unknown(error.message()),
+            _ => error,
+        })
+    }
 }
 
 /// How much of a record to send.

@@ -29,7 +29,7 @@ use crate::storage::{Keyspace, Storage};
 use fence::Fence;
 pub use floors::Floors;
 pub(super) use message::{
-    Answer, Held, Indexes, Listing, QuorumMessage, Request, Response, Scan, Want,
+    Answer, Held, ITEM_BYTES, Indexes, Listing, QuorumMessage, Request, Response, Scan, Want,
 };
 pub use message::{Origin, Receipt};
 pub(super) use view::ReplyBudget;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::request::{PAGE_BYTES, PAGE_ITEMS};
-use clewdb_protocol::{Error, Result, blocking, limits};
+use clewdb_protocol::{Error, Result, blocking, limits, memory};
 
 use super::message::NoVote;
 use super::{Answer, Held, Listing, Ownership, Refusal, Replica, Scan, Want};
@@ -13,10 +13,11 @@ use super::{abstaining, check_replicated, locate, not_owned};
 use crate::cluster::packer::Packer;
 use crate::cluster::ring::{ClusterMap, Epoch};
 use crate::search::record;
-use crate::storage::{Header, Keyspace, Snapshot};
+use crate::storage::{Header, Keyspace, RecordRef, Snapshot};
 
-/// More keys than this are looked up off the tokio workers.
+/// More keys than this, and those after so many bytes of values, are looked up off the tokio workers.
 const INLINE_KEYS: usize = 512;
+const INLINE_BYTES: usize = 1 << 20;
 /// A listing ends after this many records, however few of them were asked for.
 const EXAMINED_PER_PAGE: usize = 4 * PAGE_ITEMS;
 
@@ -54,28 +55,33 @@ impl Replica {
         if !view.abstentions.is_empty() && keys.iter().any(|(key, _)| is_lost(key)) {
             self.0.abstained.increment(1);
         }
-        let answers = Self::read_keys(keys.len(), move || {
-            let mut budget = ReplyBudget::default();
-            let answer = |(key, want): &(Bytes, Want)| {
-                let answer = view.answer(keyspace, key, *want);
-                budget.spend(answer.iter().flatten().find_map(|held| held.value.as_ref()))?;
-                Ok(answer.map_err(NoVote))
-            };
-            keys.iter().map(answer).collect()
-        });
-        Ok(answers.await?)
+        let answer = move |(key, want): &(Bytes, Want), budget: &mut ReplyBudget| {
+            Ok(view.answer(keyspace, key, *want, budget)?.map_err(NoVote))
+        };
+        Ok(Self::read_keys(keys, answer).await?)
     }
 
-    /// Runs `read`, which looks up `keys` keys, where it holds up no other task for long.
-    pub(in crate::cluster) async fn read_keys<T: Send + 'static>(
-        keys: usize,
-        read: impl FnOnce() -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        if keys <= INLINE_KEYS {
-            return read();
+    /// Looks up each of `keys` with `read`, where that holds up no other task for long.
+    pub(in crate::cluster) async fn read_keys<K: Send + 'static, T: Send + 'static>(
+        keys: Vec<K>,
+        read: impl Fn(&K, &mut ReplyBudget) -> Result<T> + Send + 'static,
+    ) -> Result<Vec<T>> {
+        memory::charge(keys.len() * size_of::<T>())?;
+        let (mut found, mut budget) = (Vec::with_capacity(keys.len()), ReplyBudget::default());
+        while keys.len() <= INLINE_KEYS && budget.examined <= INLINE_BYTES {
+            let Some(key) = keys.get(found.len()) else { return Ok(found) };
+            found.push(read(key, &mut budget)?);
         }
-        let done = blocking::spawn(read).await;
-        done.map_err(|cause| Error::unavailable(format!("a read was cut short: {cause}")))?
+        if found.len() == keys.len() {
+            return Ok(found);
+        }
+        Box::pin(blocking::run_for_request(move || {
+            for key in &keys[found.len()..] {
+                found.push(read(key, &mut budget)?);
+            }
+            Ok(found)
+        }))
+        .await
     }
 
     pub(super) fn list(&self, epoch: Epoch, scan: &Scan) -> Result<Listing, Refusal> {
@@ -100,7 +106,7 @@ impl Replica {
                 // Values that are left out count too: the coordinator may have to fetch them.
                 bytes += entry.key.len() + value.map_or(0, <[u8]>::len);
                 let value = value.filter(|_| scan.values);
-                page.push(entry.key, value.unwrap_or_default(), (header, value.is_some()));
+                page.push(entry.key, value.unwrap_or_default(), (header, value.is_some()))?;
                 listed += 1;
             }
             let full = live >= scan.limit || listed >= PAGE_ITEMS;
@@ -119,7 +125,28 @@ impl View {
         if values { &self.ownership.current } else { &self.ownership.current_or_next }
     }
 
-    fn answer(&self, keyspace: Keyspace, key: &[u8], want: Want) -> Result<Option<Held>> {
+    /// The outer error is the whole request's, and the inner one a reason not to vote on this key.
+    fn answer(
+        &self,
+        keyspace: Keyspace,
+        key: &[u8],
+        want: Want,
+        budget: &mut ReplyBudget,
+    ) -> Result<Result<Option<Held>>> {
+        let hold = |record: RecordRef<'_>| {
+            let wanted = matches!(want, Want::ValueAbove(known) if record.version > known);
+            Ok(Held { header: record.header(), value: budget.copy(record.value, wanted)? })
+        };
+        match self
+            .check(keyspace, key, want)
+            .and_then(|()| self.snapshot.get_with(keyspace, key, hold))
+        {
+            Ok(held) => held.transpose().map(Ok),
+            Err(no_vote) => Ok(Err(no_vote)),
+        }
+    }
+
+    fn check(&self, keyspace: Keyspace, key: &[u8], want: Want) -> Result<()> {
         let partition = locate(keyspace, key)?;
         if !self.readable(want != Want::Digest).contains(partition) {
             return Err(not_owned(partition));
@@ -127,22 +154,31 @@ impl View {
         if self.abstentions.contains(partition) {
             return Err(abstaining(partition));
         }
-        self.snapshot.get_with(keyspace, key, |record| {
-            let wanted = matches!(want, Want::ValueAbove(known) if record.version > known);
-            let value = record.value.filter(|_| wanted).map(Bytes::copy_from_slice);
-            Held { header: record.header(), value }
-        })
+        Ok(())
     }
 }
 
 /// Refuses a read whose values outgrow one reply.
 #[derive(Default)]
-pub struct ReplyBudget(usize);
+pub struct ReplyBudget {
+    spent: usize,
+    /// The bytes of all values that were found, wanted or not.
+    examined: usize,
+}
 
 impl ReplyBudget {
-    pub fn spend(&mut self, value: Option<&Bytes>) -> Result<()> {
-        self.0 += value.map_or(0, Bytes::len);
-        if self.0 <= limits::REQUEST_BYTES {
+    /// Copies a value out of storage if it is `wanted`, on the account of the caller's request.
+    pub fn copy(&mut self, value: Option<&[u8]>, wanted: bool) -> Result<Option<Bytes>> {
+        self.examined += value.map_or(0, <[u8]>::len);
+        let Some(value) = value.filter(|_| wanted) else { return Ok(None) };
+        self.spend(value.len())?;
+        memory::charge(value.len() + memory::ALLOCATION_OVERHEAD)?;
+        Ok(Some(Bytes::copy_from_slice(value)))
+    }
+
+    pub fn spend(&mut self, bytes: usize) -> Result<()> {
+        self.spent += bytes;
+        if self.spent <= limits::REQUEST_BYTES {
             return Ok(());
         }
         Err(Error::invalid(format!(

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use clewdb_protocol::admin::RingState;
 use clewdb_protocol::feature::FeatureLevel;
 use clewdb_protocol::peer::NodeId;
-use clewdb_protocol::{AliasChange, Error, Result, Schema, SchemaChange, limits};
+use clewdb_protocol::{AliasChange, Error, Result, Schema, SchemaChange, json, limits};
 use serde::{Deserialize, Serialize};
 
 use super::check_level;
@@ -22,6 +22,8 @@ const RECENT_CHANGES: usize = 128;
 const MAP_BYTES: usize = 6 << 20;
 /// Of which this much is kept for members and revocations, so that collections cannot block those.
 const RESERVED_BYTES: usize = 2 << 20;
+/// Each copy of the map holds the collections' metadata as trees.
+const METADATA_BYTES: usize = 24 << 20;
 
 /// Names one request for a change, however often it is proposed. Drawn at random.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -91,6 +93,13 @@ impl ClusterMap {
         }
         if next.catalog != self.catalog {
             check_size("the collections' schemas", &next.catalog, MAP_BYTES - RESERVED_BYTES)?;
+            // A catalog of 0.1.0 may be past this limit, and must still be able to shrink.
+            let limit = METADATA_BYTES.max(metadata_bytes(self));
+            limits::check_bytes(
+                "all collections' metadata, once parsed,",
+                metadata_bytes(&next),
+                limit,
+            )?;
         }
         check_size("the cluster map", &next, MAP_BYTES)?;
         Ok(Some(next))
@@ -259,6 +268,10 @@ fn unknown(name: &str) -> Error {
     Error::not_found(format!(
         "there is no node {name:?}; `cluster status` lists those known, and `serve --seed` adds one"
     ))
+}
+
+fn metadata_bytes(map: &ClusterMap) -> usize {
+    map.catalog.collections().iter().map(|it| json::object_size(&it.schema.metadata)).sum()
 }
 
 fn check_size(what: &str, value: &impl Serialize, limit: usize) -> Result<()> {

@@ -13,6 +13,7 @@ use metrics::{Counter, Gauge, Histogram, Key, KeyName, Metadata, Recorder, Share
 use parking_lot::Mutex;
 
 use super::harness::{Reception, TestCluster, at, deadline, without_healing};
+use super::raw;
 use crate::cluster::documents::Documents;
 use crate::cluster::replica::{Floors, Origin};
 use crate::cluster::ring::MapChange;
@@ -94,7 +95,7 @@ async fn a_search_gets_past_a_stalled_node_and_a_stale_one_and_both_are_counted(
     let schema = Schema::new().vector(1, Metric::L2);
     cluster.change(MapChange::CreateCollection { name: "c".into(), schema }).await;
     let documents = (0..3u8).map(|n| Document::new(u64::from(n)).vector([f32::from(n)])).collect();
-    let upsert = CollectionRequest::Upsert(documents);
+    let upsert = CollectionRequest::Upsert(raw(documents));
     services[0].perform("c".into(), upsert, at(Consistency::All)).await.unwrap();
     let nearest = async |service: &Documents| {
         let search = CollectionRequest::Search(vec![Query::new().vector([0.0]).limit(1)]);

@@ -8,6 +8,7 @@ use futures_util::FutureExt;
 use futures_util::future::join_all;
 
 use super::harness::{TestCluster, TestNode, at, deadline, eventually, without_anti_entropy};
+use super::raw;
 use crate::cluster::documents::Documents;
 use crate::cluster::ring::MapChange;
 use crate::search::{CollectionId, record};
@@ -21,7 +22,7 @@ async fn perform(service: &Documents, name: &str, request: CollectionRequest) ->
 async fn create(service: &Documents, name: &str) {
     perform(service, name, CollectionRequest::Create(Schema::new().text("t"))).await.unwrap();
     let documents = vec![Document::new(1).field("t", "word")];
-    perform(service, name, CollectionRequest::Upsert(documents)).await.unwrap();
+    perform(service, name, CollectionRequest::Upsert(raw(documents))).await.unwrap();
 }
 
 async fn hits(service: &Documents, name: &str) -> Result<usize> {

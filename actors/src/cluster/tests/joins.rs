@@ -12,6 +12,7 @@ use futures_util::future::{join, join_all};
 
 use super::counters::Counters;
 use super::harness::{Reception, TestCluster, TestNode, at, deadline, eventually, without_healing};
+use super::raw;
 use crate::cluster::documents::Documents;
 use crate::cluster::ring::MapChange;
 
@@ -107,7 +108,7 @@ async fn assert_found(replicas: usize, behind: usize, write: Consistency, read: 
     let id = (0..10_000u64).find(|&id| avoids_readers(DocId::from(id).partition())).unwrap();
     joiner.write(key, Some("v"), &at(write)).await.unwrap();
     let document = Document::new(id).vector([1.0, 0.0]).field("t", "word");
-    let upsert = CollectionRequest::Upsert(vec![document]);
+    let upsert = CollectionRequest::Upsert(raw(vec![document]));
     nodes[3].documents.perform("c".into(), upsert, at(write)).await.unwrap();
 
     let read_all = |timeout| {

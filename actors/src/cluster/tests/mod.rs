@@ -18,3 +18,7 @@ mod resilience;
 mod scans;
 mod seeded;
 mod writes;
+
+fn raw(documents: Vec<clewdb_protocol::Document>) -> Vec<clewdb_protocol::RawDocument> {
+    documents.into_iter().map(|document| document.try_into().unwrap()).collect()
+}

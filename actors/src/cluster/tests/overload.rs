@@ -1,10 +1,8 @@
 //! Replicas that are too busy to answer.
 
-use std::time::Duration;
-
+use clewdb_protocol::memory::{Budget, Reservation};
 use clewdb_protocol::peer::Class;
-use clewdb_protocol::request::Options;
-use clewdb_protocol::{Consistency, ErrorKind, limits};
+use clewdb_protocol::{Consistency, ErrorKind};
 use futures_util::future::join_all;
 
 use super::harness::{Reception, TestCluster, at, eventually};
@@ -28,24 +26,30 @@ async fn a_write_that_has_landed_waits_for_overloaded_replicas() {
 
 #[tokio::test]
 async fn reads_that_wait_for_replicas_hold_a_bounded_amount_of_values() {
-    const FITTING: usize = 16;
-    let cluster = TestCluster::start(2).await;
+    // Of a budget of 32 MiB, new requests may take 12.
+    const FITTING: usize = 3;
+    let (cluster, budget) = (TestCluster::start(2).await, Budget::of(32 << 20));
     let (node, peer) = (cluster.node(0), cluster.node(1));
-    let value = "v".repeat(limits::REQUEST_BYTES / FITTING);
+    let value = "v".repeat(3_900_000);
     node.write("large", Some(&value), &at(Consistency::All)).await.unwrap();
     node.write("small", Some("v"), &at(Consistency::All)).await.unwrap();
     let_peers_receive(&cluster, Reception::Stalled);
 
     let before = peer.received(Class::Quorum);
     let asked = || (peer.received(Class::Quorum) - before) as usize;
-    let reads = (0..2 * FITTING).map(async |_| node.get("large").await.unwrap().unwrap() == value);
+    let request = || Reservation::open(budget.clients.empty_grant(), 0);
+    let reads = (0..2 * FITTING).map(async |_| match request().cover(node.get("large")).await {
+        Ok(found) => Ok(found.unwrap() == value),
+        Err(error) => Err(error.kind()),
+    });
     let meanwhile = async {
         eventually("the room was full", || asked() >= FITTING).await;
-        let hurried = Options { timeout: Duration::from_millis(50), ..at(Consistency::One) };
-        assert_eq!(node.read("large", &hurried).await.unwrap_err().kind(), ErrorKind::Overloaded);
-        assert!(node.read("small", &at(Consistency::One)).await.unwrap().is_some());
+        let small = request().cover(node.read("small", &at(Consistency::One))).await;
+        assert!(small.unwrap().is_some());
         assert_eq!(asked(), FITTING);
         let_peers_receive(&cluster, Reception::Open);
     };
-    assert_eq!(tokio::join!(join_all(reads), meanwhile).0, [true; 2 * FITTING]);
+    let expected = [[Ok(true); FITTING], [Err(ErrorKind::Overloaded); FITTING]].concat();
+    assert_eq!(tokio::join!(join_all(reads), meanwhile).0, expected);
+    assert_eq!(budget.clients.used(), 0);
 }

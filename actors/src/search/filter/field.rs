@@ -1,40 +1,23 @@
 //! The index of one field path: an ordered map from what documents hold there to those documents.
 //!
-//! Values of every type are listed, whatever kind was declared. The kind only chooses how strings
-//! are listed: whole, by their words or as instants.
+//! It counts its own memory, so that its owner can keep it within a budget.
 
-use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::sync::Arc;
 
-use clewdb_protocol::filter::{Bounds, FieldPath, Literals, Match, Micros, Number, Test, words};
-use clewdb_protocol::{FieldKind, Payload};
+use clewdb_protocol::FieldKind;
+use clewdb_protocol::filter::{Bounds, Literals, Match, Micros, Number, Test};
 use roaring::RoaringBitmap;
-use serde_json::Value;
 use smallvec::SmallVec;
 
 use super::Selection;
+use super::facts::Fact;
 
-/// Longer strings are not kept in memory. Their documents are checked one by one.
-const LISTED_BYTES: usize = 256;
-
-/// Something that is true of a document. Facts of one variant are adjacent in the order.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Fact {
-    Bool(bool),
-    /// The flag marks a float, which no exact match accepts.
-    Number(Number, bool),
-    /// An object, or an array within an array.
-    Compound,
-    String(Box<str>),
-    Word(Box<str>),
-    Date(Micros),
-    Count(u64),
-    Null,
-    UnlistedString,
-    SeveralStrings,
-}
+/// The memory of a bitmap, and of one document's place in a list.
+const BITMAP_BYTES: usize = 128;
+const POSTING_BYTES: usize = 16;
 
 /// Many fields have a value of their own for each document, and a bitmap costs 100 bytes.
 enum Holders {
@@ -42,27 +25,50 @@ enum Holders {
     Many(Box<RoaringBitmap>),
 }
 
+type Listed = SmallVec<[Arc<Fact>; 2]>;
+
 pub(super) struct FieldIndex {
-    kind: FieldKind,
+    pub(super) kind: FieldKind,
     holders: BTreeMap<Arc<Fact>, Holders>,
     /// By document number, so that removal needs no old payload.
-    facts: Vec<SmallVec<[Arc<Fact>; 2]>>,
+    facts: Vec<Listed>,
+    /// The memory of `holders`.
+    bytes: usize,
 }
 
 impl FieldIndex {
     pub(super) fn new(kind: FieldKind) -> Self {
-        Self { kind, holders: BTreeMap::new(), facts: Vec::new() }
+        Self { kind, holders: BTreeMap::new(), facts: Vec::new(), bytes: 0 }
+    }
+
+    /// About the memory that it takes.
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes + self.facts.capacity() * size_of::<Listed>()
+    }
+
+    /// The most that [`insert`](Self::insert) adds to that.
+    pub(super) fn growth(&self, number: u32, facts: &BTreeSet<Fact>) -> usize {
+        let is_full = !facts.is_empty() && self.facts.capacity() <= number as usize;
+        let table = if is_full { 2 * (number as usize + 4) * size_of::<Listed>() } else { 0 };
+        table
+            + facts.iter().map(|fact| fact.bytes().max(BITMAP_BYTES) + POSTING_BYTES).sum::<usize>()
     }
 
     /// `number` must not be in the index.
-    pub(super) fn insert(&mut self, number: u32, path: &FieldPath, payload: &Payload) {
-        let shared = self.facts_of(path, payload).into_iter().map(|fact| {
-            match self.holders.entry(Arc::new(fact)) {
-                Entry::Vacant(entry) => Arc::clone(entry.insert_entry(Holders::One(number)).key()),
-                Entry::Occupied(mut entry) => {
-                    entry.get_mut().add(number);
-                    Arc::clone(entry.key())
-                }
+    pub(super) fn insert(&mut self, number: u32, facts: BTreeSet<Fact>) {
+        if facts.is_empty() {
+            return;
+        }
+        self.bytes += facts.len() * POSTING_BYTES;
+        let shared = facts.into_iter().map(|fact| match self.holders.entry(Arc::new(fact)) {
+            Entry::Vacant(entry) => {
+                self.bytes += entry.key().bytes();
+                Arc::clone(entry.insert_entry(Holders::One(number)).key())
+            }
+            Entry::Occupied(mut entry) => {
+                self.bytes += BITMAP_BYTES - entry.get().bytes();
+                entry.get_mut().add(number);
+                Arc::clone(entry.key())
             }
         });
         let shared = shared.collect();
@@ -74,39 +80,23 @@ impl FieldIndex {
 
     pub(super) fn remove(&mut self, number: u32) {
         for fact in self.facts.get_mut(number as usize).map(std::mem::take).unwrap_or_default() {
+            self.bytes -= POSTING_BYTES;
             match self.holders.get_mut(&fact) {
                 Some(Holders::Many(many)) if many.len() > 1 => _ = many.remove(number),
-                _ => _ = self.holders.remove(&fact),
+                _ => {
+                    self.bytes -=
+                        self.holders.remove(&fact).map_or(0, |it| fact.bytes() + it.bytes())
+                }
             }
         }
     }
 
-    fn facts_of(&self, path: &FieldPath, payload: &Payload) -> Vec<Fact> {
-        let (mut facts, mut strings) = (Vec::new(), 0);
-        path.any(payload, |found| {
-            facts.push(Fact::Count(Test::count(found)));
-            false
-        });
-        path.values(payload, |value| match value {
-            Value::Null => facts.push(Fact::Null),
-            Value::Bool(flag) => facts.push(Fact::Bool(*flag)),
-            Value::Number(number) => facts.push(Fact::Number(number.into(), number.is_f64())),
-            Value::Array(_) | Value::Object(_) => facts.push(Fact::Compound),
-            Value::String(text) => {
-                strings += 1;
-                match self.kind {
-                    FieldKind::Text => facts.extend(words(text).map(|it| Fact::Word(it.into()))),
-                    FieldKind::Datetime => facts.extend(Micros::parse(text).map(Fact::Date)),
-                    _ if text.len() > LISTED_BYTES => {}
-                    _ => return facts.push(Fact::String(text.as_str().into())),
-                }
-                facts.push(Fact::UnlistedString);
-            }
-        });
-        facts.extend((strings > 1 && self.kind == FieldKind::Text).then_some(Fact::SeveralStrings));
-        facts.sort_unstable();
-        facts.dedup();
-        facts
+    /// About how many facts [`select`](Self::select) looks at.
+    pub(super) fn work(&self, test: &Test) -> usize {
+        match test {
+            Test::Value(Match::OneOf(_)) | Test::Null => 1,
+            _ => self.holders.len(),
+        }
     }
 
     pub(super) fn select(&self, test: &Test, all: &RoaringBitmap) -> Selection {
@@ -144,13 +134,18 @@ impl FieldIndex {
                 return Selection { certain, possible };
             }
             (Match::OneOf(literals), _) if literals.strings.is_empty() => {
-                return Selection::exactly(self.holding(facts_for(literals)));
+                return Selection::exactly(self.holding(self.facts_for(literals)));
             }
-            (Match::OneOf(literals), _) => self.holding(facts_for(literals)),
+            (Match::OneOf(literals), _) => self.holding(self.facts_for(literals)),
             (Match::Except(literals), _) => {
-                let excluded: Vec<_> = facts_for(literals).collect();
+                let is_excluded = |fact: &Fact| match fact {
+                    Fact::Bool(flag) => literals.booleans.contains(flag),
+                    Fact::Number(number, _) => literals.has_number(*number, self.kind),
+                    Fact::String(text) => literals.has_string(text, self.kind),
+                    _ => false,
+                };
                 let values = self.run(Fact::Bool(false), |fact| *fact < Fact::Word("".into()));
-                union(values.filter(|(fact, _)| excluded.binary_search(fact).is_err()))
+                union(values.filter(|(fact, _)| !is_excluded(fact)))
             }
             (Match::Prefix(prefix), _) => union(self.run(
                 Fact::String(prefix.as_str().into()),
@@ -158,10 +153,25 @@ impl FieldIndex {
             )),
             _ => union(
                 self.run(Fact::String("".into()), |fact| matches!(fact, Fact::String(_)))
-                    .filter(|it| matches!(it.0, Fact::String(text) if test.holds_for_string(text))),
+                    .filter(|it| matches!(it.0, Fact::String(text) if test.holds_for_string(text, self.kind))),
             ),
         };
         Selection { possible: self.holding([Fact::UnlistedString]) | &listed, certain: listed }
+    }
+
+    /// The facts of the documents that have one of `literals`.
+    fn facts_for(&self, literals: &Literals) -> impl Iterator<Item = Fact> {
+        let when = |kind| if self.kind == kind { usize::MAX } else { 0 };
+        let spellings =
+            literals.strings.iter().chain(literals.respelled.iter().take(when(FieldKind::Uuid)));
+        let (integers, spellings) = (literals.integers.iter(), spellings.map(String::as_str));
+        (literals.booleans.iter().map(|&flag| Fact::Bool(flag)))
+            .chain(integers.clone().map(|&number| Fact::Number(number, false)))
+            .chain(
+                integers.take(when(FieldKind::Integer)).map(|&number| Fact::Number(number, true)),
+            )
+            .chain(spellings.clone().map(|text| Fact::String(text.into())))
+            .chain(spellings.take(when(FieldKind::Uuid)).map(|text| Fact::Uuid(text.into())))
     }
 
     fn numbers(&self, bounds: &Bounds<Number>) -> RoaringBitmap {
@@ -216,24 +226,21 @@ impl FieldIndex {
 
     #[cfg(test)]
     pub(super) fn is_empty(&self) -> bool {
-        self.holders.is_empty()
+        self.holders.is_empty() && self.bytes == 0
     }
 }
 
 impl Holders {
+    fn bytes(&self) -> usize {
+        if matches!(self, Self::One(_)) { 0 } else { BITMAP_BYTES }
+    }
+
     fn add(&mut self, number: u32) {
         match self {
             Self::One(only) => *self = Self::Many(Box::new([*only, number].into())),
             Self::Many(many) => _ = many.insert(number),
         }
     }
-}
-
-/// In ascending order.
-fn facts_for(literals: &Literals) -> impl Iterator<Item = Fact> {
-    (literals.booleans.iter().map(|&flag| Fact::Bool(flag)))
-        .chain(literals.integers.iter().map(|&number| Fact::Number(number, false)))
-        .chain(literals.strings.iter().map(|text| Fact::String(text.as_str().into())))
 }
 
 fn union<'a, K>(found: impl Iterator<Item = (K, &'a Holders)>) -> RoaringBitmap {

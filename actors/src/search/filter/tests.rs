@@ -10,6 +10,8 @@ use serde_json::{Value, json};
 use super::*;
 use crate::search::record;
 
+use crate::search::IndexMemory;
+
 const PATHS: [&str; 6] = ["a", "b", "a[]", "a[0]", "a.b", "a[].b"];
 const KINDS: [FieldKind; 4] =
     [FieldKind::Keyword, FieldKind::Integer, FieldKind::Datetime, FieldKind::Text];
@@ -17,6 +19,7 @@ const KINDS: [FieldKind; 4] =
 /// Documents whose ids are their numbers.
 struct Shelf {
     index: PayloadIndex,
+    kinds: Kinds,
     stored: BTreeMap<u32, (Document, Bytes)>,
     all: RoaringBitmap,
 }
@@ -38,7 +41,12 @@ impl Numbering for Shelf {
 impl Shelf {
     fn new<'a>(declared: impl IntoIterator<Item = (&'a str, FieldKind)>) -> Self {
         let declared = declared.into_iter().map(|(path, kind)| (path.to_owned(), kind)).collect();
-        Self { index: PayloadIndex::new(&declared), stored: BTreeMap::new(), all: [].into() }
+        Self {
+            index: PayloadIndex::new(&declared, &IndexMemory::new(1 << 20)),
+            kinds: Kinds::of(&declared),
+            stored: BTreeMap::new(),
+            all: [].into(),
+        }
     }
 
     fn put(&mut self, number: u32, fields: Value) {
@@ -61,8 +69,13 @@ impl Shelf {
     fn check(&self, filter: &Filter) -> Selection {
         let mut expected = RoaringBitmap::new();
         for (number, (Document { id, payload, vectors, .. }, value)) in &self.stored {
-            let holds = filter.matches(id, payload, &|name| vectors.contains_key(name)).unwrap();
-            assert_eq!(matches(filter, id, &DocumentRef::parse(value).unwrap()), Ok(holds));
+            let (text, has_vector) =
+                (format!("{:#}", json!(payload)), |name: &str| vectors.contains_key(name));
+            let holds = filter.matches_text(id, text.as_bytes(), &has_vector, &self.kinds).unwrap();
+            assert_eq!(
+                matches(filter, &self.kinds, id, &DocumentRef::parse(value).unwrap()),
+                Ok(holds)
+            );
             expected.extend(holds.then_some(number));
         }
         let selection = self.index.select(filter, self).unwrap();
@@ -191,6 +204,7 @@ fn an_index_of_the_right_kind_answers_without_reading_documents() {
 #[test]
 fn a_malformed_payload_is_an_error_and_not_a_mismatch() {
     let document = DocumentRef::parse(b"\x01\0\0{\"a\":").unwrap();
-    let error = matches(&Filter::is_empty("b"), &1.into(), &document).unwrap_err();
+    let error =
+        matches(&Filter::is_empty("b"), &Kinds::default(), &1.into(), &document).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Corruption);
 }

@@ -9,6 +9,8 @@ use tokio::task::AbortHandle;
 
 use super::Index;
 use super::indexer::Progress;
+use crate::search::SetAside;
+use crate::search::meters::AsideGauges;
 use crate::supervision::{Capacity, Context, Handle, Supervisor, Worker};
 
 /// The wait before work that failed is tried again.
@@ -16,6 +18,8 @@ const RETRY: Duration = Duration::from_millis(500);
 
 enum Message {
     Wake,
+    /// The schema has changed, or the pause of an index that is set aside is over.
+    Retry,
     Stepped(Progress),
     Save,
     Saved(Result<()>),
@@ -26,7 +30,8 @@ enum Message {
 /// The actor decides when the index takes a step and when it is saved, one of each at a time. The
 /// index, its backlog and its view outlive the actor, so a kill loses nothing and searches do not
 /// notice it. A panic in the middle of a step loses the graphs' changes since the last save; the
-/// next incarnation loads that file and sweeps the records, as at the start.
+/// next incarnation loads that file and sweeps the records, as at the start. An index that keeps
+/// failing is [set aside](crate::search::containment).
 pub(in crate::search) struct IndexActor(Handle<Message>);
 
 impl IndexActor {
@@ -40,13 +45,25 @@ impl IndexActor {
         let label = [("collection", name.to_owned())];
         let (bytes, backlog) =
             (gauge!("clewdb_vector_index_bytes", &label), gauge!("clewdb_index_backlog", &label));
+        let aside = AsideGauges::new(name, "hnsw-index");
         let recover = move |context: Context<Message>| {
             context.every(index.resources.config.save_interval, || Message::Save);
             context.notify(Message::Wake);
             let (index, bytes, backlog) = (Arc::clone(&index), bytes.clone(), backlog.clone());
+            let aside = aside.clone();
             let (stepping, woken, saving, waiter, troubles) = Default::default();
             async move {
-                Ok(Driver { index, bytes, backlog, stepping, woken, saving, waiter, troubles })
+                Ok(Driver {
+                    index,
+                    bytes,
+                    backlog,
+                    aside,
+                    stepping,
+                    woken,
+                    saving,
+                    waiter,
+                    troubles,
+                })
             }
         };
         supervisor.add(path, &handle, recover).await?;
@@ -55,7 +72,7 @@ impl IndexActor {
 
     /// Has the actor look at the schema. One that is down or has a wake queued will look anyway.
     pub(in crate::search) fn wake(&self) {
-        self.0.try_send(0, Message::Wake);
+        self.0.try_send(0, Message::Retry);
     }
 }
 
@@ -63,13 +80,14 @@ struct Driver {
     index: Arc<Index>,
     bytes: Gauge,
     backlog: Gauge,
+    aside: AsideGauges,
     stepping: bool,
     /// Whether a wake came during the step.
     woken: bool,
     saving: bool,
     waiter: Option<AbortHandle>,
-    /// Of the last step, and of the last save.
-    troubles: [Option<Error>; 2],
+    /// Of the last step, of the last save, and what is set aside.
+    troubles: [Option<Error>; 3],
 }
 
 impl Driver {
@@ -88,12 +106,16 @@ impl Driver {
         });
     }
 
-    fn stepped(&mut self, Progress { worked, trouble }: Progress, context: &Context<Message>) {
+    fn stepped(&mut self, progress: Progress, context: &Context<Message>) {
+        let Progress { worked, trouble, aside } = progress;
+        self.aside.show(self.index.aside());
         self.stepping = false;
         self.bytes.set(self.index.view.load().heap_bytes() as f64);
         self.backlog.set(self.index.backlog.len() as f64);
         if worked || self.woken {
             self.step(context);
+        } else if self.index.backlog.is_suspended() {
+            self.waiter = Some(context.after(self.index.containment.pause(), Message::Retry));
         } else if trouble.is_some() {
             self.waiter = Some(context.after(RETRY, Message::Wake));
         } else {
@@ -104,11 +126,14 @@ impl Driver {
             }));
         }
         self.report(0, trouble, context);
+        self.report(2, aside, context);
     }
 
     fn report(&mut self, of: usize, trouble: Option<Error>, context: &Context<Message>) {
         if self.troubles[of] != trouble {
-            if let Some(error) = &trouble {
+            // The number of documents that are set aside may change with every step.
+            if let Some(error) = trouble.as_ref().filter(|_| of < 2 || self.troubles[of].is_none())
+            {
                 tracing::warn!(actor = ?context.path(), %error, "an index is held up");
             }
             self.troubles[of] = trouble;
@@ -121,9 +146,12 @@ impl Worker for Driver {
     type Message = Message;
 
     async fn handle(&mut self, message: Message, context: &Context<Message>) -> Result<()> {
+        if matches!(message, Message::Retry) {
+            self.index.containment.forgive();
+        }
         match message {
-            Message::Wake if self.stepping => self.woken = true,
-            Message::Wake => self.step(context),
+            Message::Wake | Message::Retry if self.stepping => self.woken = true,
+            Message::Wake | Message::Retry => self.step(context),
             Message::Stepped(progress) => self.stepped(progress, context),
             Message::Save if self.saving => {}
             Message::Save => {
@@ -146,5 +174,6 @@ impl Worker for Driver {
         }
         self.bytes.set(0.0);
         self.backlog.set(0.0);
+        self.aside.show(SetAside::default());
     }
 }

@@ -1,9 +1,9 @@
 //! The ways into the document table: by id, and by what a filter asks.
 
-use std::collections::BTreeMap;
 use std::hash::BuildHasher;
+use std::sync::Arc;
 
-use clewdb_protocol::{DocId, Filter, Result};
+use clewdb_protocol::{DocId, Filter, Result, Schema};
 use hashbrown::HashTable;
 use roaring::RoaringBitmap;
 
@@ -27,7 +27,7 @@ impl Directory {
             numbers: HashTable::new(),
             hasher: foldhash::fast::RandomState::default(),
             all: RoaringBitmap::new(),
-            payload: PayloadIndex::new(&BTreeMap::new()),
+            payload: PayloadIndex::default(),
             payload_complete: true,
         }
     }
@@ -52,11 +52,18 @@ impl Directory {
     }
 
     /// What the payload indexes know of the filter's matches. `view` must be the present one.
-    pub(in crate::search) fn select(&self, view: &View, filter: &Filter) -> Result<Selection> {
-        if self.payload_complete {
+    pub(in crate::search) fn select(
+        &self,
+        view: &View,
+        schema: &Arc<Schema>,
+        filter: &Filter,
+    ) -> Result<Selection> {
+        // An index's kind changes what matches, so those of an earlier schema are of no use.
+        let is_current = Arc::ptr_eq(&view.schema, schema) || view.schema.indexes == schema.indexes;
+        if self.payload_complete && is_current {
             self.payload.select(filter, &Numbered(self, view))
         } else {
-            PayloadIndex::new(&BTreeMap::new()).select(filter, &Numbered(self, view))
+            PayloadIndex::default().select(filter, &Numbered(self, view))
         }
     }
 }

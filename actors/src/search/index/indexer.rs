@@ -15,7 +15,9 @@ use clewdb_protocol::{DocId, Error, Result, Schema};
 use super::requantization::Source;
 use super::vectors::VectorIndex;
 use super::{Directory, DocNumber, Index, View, saved};
+use crate::search::containment::documents_aside;
 use crate::search::filter::PayloadIndex;
+use crate::search::memory::Allotment;
 use crate::search::parallel;
 use crate::search::record::{self, DocumentRef};
 use crate::search::stored::Stored;
@@ -40,6 +42,9 @@ pub(super) struct Indexer {
     changed: bool,
     /// The first record that this step could not read.
     unreadable: Option<Error>,
+    /// Why a document was last set aside.
+    last_aside: Option<Error>,
+    memory: Allotment,
 }
 
 /// What came of a step.
@@ -49,25 +54,51 @@ pub(in crate::search) struct Progress {
     pub(in crate::search) worked: bool,
     /// Why some of the work has to be tried again.
     pub(super) trouble: Option<Error>,
+    /// What is set aside, and why.
+    pub(super) aside: Option<Error>,
 }
 
 impl Index {
     /// Does a bounded amount of whatever is due. Blocks.
     pub(in crate::search) fn step(&self) -> Progress {
         let mut slot = self.indexer.lock();
+        if let Some(cause) = self.containment.verdict() {
+            self.set_aside();
+            return Progress { aside: Some(cause), ..Progress::default() };
+        }
+        // This comes first: the sweep reads storage for whatever was written before it.
+        self.backlog.resume();
         // Out of its slot, an indexer that breaks off halfway is dropped and never used again.
         let taken = slot.take();
-        let stepped = self.resources.pool.install(|| {
+        let step = || {
             let mut indexer = taken.unwrap_or_else(|| Indexer::load(self));
             indexer.step(self).map(|progress| (indexer, progress))
-        });
-        match stepped {
+        };
+        match self.containment.watch(|| self.resources.pool.install(step)) {
             Ok((indexer, progress)) => {
                 *slot = Some(indexer);
+                if !progress.worked {
+                    self.containment.caught_up();
+                }
                 progress
             }
-            Err(error) => Progress { worked: false, trouble: Some(error) },
+            Err(error) => {
+                self.containment.failed(&error);
+                Progress { trouble: Some(error), ..Progress::default() }
+            }
         }
+    }
+
+    /// Lets go of all that is indexed. The view goes first, since searches rely on the backlog for
+    /// as long as it covers anything.
+    fn set_aside(&self) {
+        let _saving = self.saving.lock();
+        self.unsaved.store(false, SeqCst);
+        let mut directory = self.directory.write();
+        *directory = Directory::new();
+        self.view.store(Arc::new(View::unswept()));
+        drop(directory);
+        self.backlog.suspend();
     }
 }
 
@@ -75,9 +106,10 @@ impl Indexer {
     fn load(index: &Index) -> Self {
         let saved::Loaded { documents, directory, vectors } = saved::load(index);
         let free = documents.numbers().filter(|&number| documents.id(number).is_empty()).collect();
-        let sweep = Some(Vec::new());
+        let (sweep, memory) = (Some(Vec::new()), index.resources.memory.for_graphs());
+        let (changed, unreadable, last_aside) = (false, None, None);
         let mut indexer =
-            Self { documents, vectors, free, sweep, changed: false, unreadable: None };
+            Self { documents, vectors, free, sweep, changed, unreadable, last_aside, memory };
         indexer.publish(index, |_, old| *old = directory);
         indexer
     }
@@ -85,13 +117,40 @@ impl Indexer {
     fn step(&mut self, index: &Index) -> Result<Progress> {
         let batch = (BATCH_PER_THREAD * parallel::threads()).clamp(256, 2048);
         let schema = index.schema.load_full();
+        self.reserve(index, &schema, batch)?;
         if !Arc::ptr_eq(&schema, &self.documents.schema) {
             self.adopt(index, schema)?;
         }
         let mut worked = self.sweep(index, 8 * batch)?;
         worked |= self.absorb(index, batch)?;
         worked |= self.keep_up(index, 8 * batch as u32)?;
-        Ok(Progress { worked, trouble: self.unreadable.take() })
+        let aside = documents_aside(index.aside().documents, self.last_aside.as_ref());
+        Ok(Progress { worked, trouble: self.unreadable.take(), aside })
+    }
+
+    /// Takes the memory that the graphs of `schema` have once `batch` more documents are in them.
+    fn reserve(&mut self, index: &Index, schema: &Schema, batch: usize) -> Result<()> {
+        let graph = |(name, spec)| {
+            let nodes = self.vectors.get::<String>(name).map_or(0, |it| it.view.owners.end());
+            let mapped = VectorIndex::mapped_bytes(spec, nodes as usize + batch);
+            VectorIndex::empty_bytes(spec)
+                + usize::from(index.resources.config.counts_mapped) * mapped
+        };
+        // The indexer's own view has no graphs, and the published one has what they have written.
+        let written = match index.resources.config.counts_mapped {
+            true => self.documents.heap_bytes(),
+            false => index.view.load().heap_bytes(),
+        };
+        let bytes = written + schema.vectors.iter().map(graph).sum::<usize>();
+        if self.memory.resize(bytes) {
+            return Ok(());
+        }
+        Err(Error::overloaded(format!(
+            "it needs {} MiB, which the {} MiB for all indexes do not leave; raise index-memory, or \
+             add memory or nodes",
+            bytes >> 20,
+            self.memory.memory().limit() >> 20
+        )))
     }
 
     /// What the schema adds is filled by a sweep, and left unused until that ends.
@@ -114,7 +173,7 @@ impl Indexer {
         self.documents.schema = Arc::clone(&schema);
         self.publish(index, |_, directory| {
             if new_payload {
-                directory.payload = PayloadIndex::new(&schema.indexes);
+                directory.payload = PayloadIndex::new(&schema.indexes, &index.resources.memory);
                 directory.payload_complete = is_empty;
             }
         });
@@ -204,6 +263,13 @@ impl Indexer {
         let directory = index.directory.read();
         for (id, value) in changes.iter().filter(|(id, _)| DocId::from_bytes(id).is_some()) {
             let document = value.as_ref().and_then(|value| usable(DocumentRef::parse(value), id));
+            if let Some(value) = value {
+                #[cfg(test)]
+                assert!(!value.ends_with(&[Index::POISON, b":true}"].concat()), "it is poisoned");
+                let (count, bytes, largest) = self.documents.records_seen;
+                self.documents.records_seen =
+                    (count + 1, bytes + value.len(), largest.max(value.len()));
+            }
             let number = directory.number(&self.documents, id).or_else(|| {
                 document?;
                 let number = self.free.pop().unwrap_or(self.documents.numbers().end);
@@ -229,6 +295,7 @@ impl Indexer {
                 self.free.push(number);
             }
         }
+        let mut last_aside = None;
         self.publish(index, |view, directory| {
             for &(number, id, document) in &numbered {
                 let Some(document) = document else {
@@ -236,12 +303,13 @@ impl Indexer {
                     continue;
                 };
                 directory.all.insert(number);
-                if usable(directory.payload.insert(number, &document), id).is_none() {
-                    directory.payload.remove(number);
+                if let Err(cause) = directory.payload.insert(number, &document) {
+                    last_aside = Some(record::about(id, cause));
                 }
             }
             added.into_iter().for_each(|number| directory.insert(view, number));
         });
+        self.last_aside = last_aside.or(self.last_aside.take());
         Ok(())
     }
 
@@ -250,10 +318,10 @@ impl Indexer {
         let vectors = self.vectors.iter().map(|(name, index)| (name.clone(), index.view.clone()));
         let (vectors, is_busy) =
             (vectors.collect(), self.documents.is_busy || self.sweep.is_some());
-        let view = Arc::new(View { vectors, is_busy, ..self.documents.clone() });
+        let view = View { vectors, is_busy, ..self.documents.clone() };
         let mut directory = index.directory.write();
         change(&view, &mut directory);
-        let _old = index.view.swap(view);
+        let _old = index.view.swap(Arc::new(View { aside: directory.payload.aside(), ..view }));
         drop(directory);
         index.unsaved.fetch_or(std::mem::take(&mut self.changed), SeqCst);
     }

@@ -28,12 +28,13 @@ pub(super) use self::saved::SavedFiles;
 #[cfg(any(test, fuzzing))]
 pub use self::saved::fuzz;
 pub(super) use self::view::{DocNumber, VectorView, View};
+use super::containment::Containment;
 use super::hnsw::Scratch;
 use super::kernels::Kernels;
 use super::meters::PlanCounters;
 use super::parallel::Pool;
 use super::quantization::Probe;
-use super::{Backlog, CollectionId, Config};
+use super::{Backlog, CollectionId, Config, IndexMemory, SetAside};
 use crate::storage::Storage;
 
 /// What all of a node's indexes share.
@@ -45,6 +46,7 @@ pub(super) struct Resources {
     pub(super) pool: Pool,
     pub(super) buffers: Buffers,
     pub(super) plans: PlanCounters,
+    pub(super) memory: Arc<IndexMemory>,
 }
 
 /// The state that searches and every incarnation of the actor share.
@@ -59,6 +61,7 @@ pub(super) struct Index {
     pub(super) directory: RwLock<Directory>,
     /// Absent before the first step and after a step that broke off, and then loaded afresh.
     indexer: Mutex<Option<indexer::Indexer>>,
+    containment: Containment,
     /// Whether the graphs differ from the saved file.
     unsaved: AtomicBool,
     /// Held while the file is written.
@@ -85,11 +88,17 @@ impl Index {
             view: ArcSwap::from_pointee(View::unswept()),
             directory: RwLock::new(Directory::new()),
             indexer: Mutex::new(None),
+            containment: Containment::new(),
             unsaved: AtomicBool::new(false),
             saving: Mutex::new(()),
             dropped: AtomicBool::new(false),
             jobs,
         }
+    }
+
+    pub(super) fn aside(&self) -> SetAside {
+        let documents = self.view.load().aside;
+        SetAside { documents, indexes: self.backlog.is_suspended().into() }
     }
 }
 
@@ -105,6 +114,9 @@ impl Index {
         hold.send(()).unwrap();
         hold
     }
+
+    /// Has each step that would apply a document with this field panic.
+    pub(super) const POISON: &[u8] = b"\"crash the indexer\"";
 
     /// Does what a panic in a step does.
     pub(super) fn lose_indexer(&self) {

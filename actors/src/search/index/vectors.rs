@@ -52,6 +52,18 @@ impl VectorIndex {
         Ok(Self::new(spec, Graph::new(spec.m, FIRST_CAPACITY)?, codes))
     }
 
+    /// About the memory that an index of this kind maps to have room for `nodes`.
+    pub(super) fn mapped_bytes(spec: &VectorSpec, nodes: usize) -> usize {
+        // Product codes are smaller, but start out as scalar ones.
+        let code = if spec.quantization == Quantization::None { 4 * spec.dim } else { spec.dim };
+        nodes.max(FIRST_CAPACITY).next_power_of_two() * (code + 12 * spec.m + 64)
+    }
+
+    /// About the memory that an index of this kind takes before it has a node.
+    pub(super) fn empty_bytes(spec: &VectorSpec) -> usize {
+        16 * spec.dim + (16 << 10)
+    }
+
     /// An index in which no node is in use yet.
     pub(super) fn new(spec: &VectorSpec, graph: Graph, codes: Codes) -> Self {
         let view = VectorView {
@@ -201,7 +213,7 @@ impl VectorIndex {
         let used = self.view.owners.end() as usize;
         let needed = used + count.saturating_sub(self.free.len());
         if needed > self.view.graph.capacity() {
-            let capacity = (2 * needed).next_power_of_two();
+            let capacity = needed.next_power_of_two();
             let codes = self.view.codes.grown(used, capacity)?;
             self.view.graph = Arc::new(self.view.graph.grown(used, capacity)?);
             self.view.codes = Arc::new(codes);

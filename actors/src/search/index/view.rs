@@ -55,6 +55,11 @@ pub(in crate::search) struct View {
     pub(in crate::search) schema: Arc<Schema>,
     /// Whether a sweep, a consolidation or a requantization is under way, or may be about to be.
     pub(in crate::search) is_busy: bool,
+    /// How many documents the payload indexes do without.
+    pub(super) aside: u64,
+    /// Of the records that have been indexed since the start: their number, their bytes together,
+    /// and those of the largest.
+    pub(in crate::search) records_seen: (usize, usize, usize),
 }
 
 /// A document's place among those that have one and the same vector.
@@ -103,6 +108,11 @@ impl View {
             Some(Id::Long(bytes)) => IdBytes::from_slice(bytes),
             None => IdBytes::new(),
         }
+    }
+
+    /// The memory of an id that [`id`](Self::id) returns, on average.
+    pub(in crate::search) fn mean_id_bytes(&self) -> usize {
+        size_of::<IdBytes>() + self.id_bytes / self.documents.max(1)
     }
 
     /// Gives a number its id, or with an empty id frees it.

@@ -98,7 +98,7 @@ async fn searches_are_right_at_every_point_of_a_sweep() {
     let index = Index::new(COLLECTION, Arc::new(schema), Arc::clone(&stopped.index.resources));
     let local = LocalCollection { index: Arc::new(index), text: stopped.text.clone() };
     let (filter, mut steps) = (Filter::range("row", 1900..3100), 0);
-    while !local.has_graph("") {
+    while local.indexed_vectors("").is_none() {
         let changed = cloud.documents([1 + steps, 2500 + steps, 4900 + steps]);
         rig.put(changed.clone()).await;
         let ids: Vec<_> = changed.iter().map(|document| document.id.to_bytes()).collect();

@@ -1,5 +1,6 @@
 //! Search on one node, through the calls that the cluster makes.
 
+mod containment;
 mod filters;
 mod graph;
 mod lifecycle;

@@ -16,6 +16,8 @@ use super::merge::{Merge, Pace};
 use super::segment::Segment;
 use super::view::{Index, Part, View};
 use super::{Shared, TIMEOUT, recovery};
+use crate::search::SetAside;
+use crate::search::containment::documents_aside;
 use crate::storage::{Keyspace, Write};
 use crate::supervision::{Context, Generation, Reply, Worker};
 
@@ -35,6 +37,8 @@ pub(super) enum Message {
     Merged(Result<(Merge, Part), Failure>),
     Erased(Result<(), Failure>),
     RetryDue(JobKind),
+    /// The pause of indexes that are set aside is over.
+    Resume,
 }
 
 /// The kinds of background work. One job of each kind runs at a time.
@@ -49,7 +53,8 @@ pub(super) enum JobKind {
 ///
 /// The view and the backlog outlive it, so a crash loses only the jobs under way: searches go on,
 /// and the next incarnation erases what those jobs wrote and does them again. A job that fails is
-/// shown in the status and tried again, and never crashes the actor.
+/// shown in the status and tried again, and never crashes the actor. Jobs that keep panicking have
+/// the indexes [set aside](crate::search::containment).
 pub(super) struct Indexer {
     shared: Arc<Shared>,
     context: Context<Message>,
@@ -82,6 +87,8 @@ impl Worker for Indexer {
         match message {
             Message::Alter(definitions, reply) => {
                 self.publish(|view| alter(view, definitions));
+                self.shared.backlog.retry_aside();
+                self.resume();
                 reply.send(());
             }
             Message::Due => self.backlog = Watch::Due,
@@ -97,9 +104,14 @@ impl Worker for Indexer {
             }
             Message::Erased(outcome) => self.end(JobKind::Erasure, outcome),
             Message::RetryDue(kind) => self.taken[kind as usize] = false,
+            Message::Resume => self.resume(),
         }
         self.schedule();
         Ok(())
+    }
+
+    async fn stop(&mut self) {
+        self.shared.gauges.show(SetAside::default());
     }
 }
 
@@ -128,9 +140,38 @@ impl Indexer {
             merges: counter!("clewdb_text_merges_total"),
             damaged: counter!("clewdb_text_damaged_segments_total"),
         };
+        if let Some(cause) = indexer.shared.containment.verdict() {
+            indexer.set_aside(&cause);
+        }
         indexer.note_activity();
         indexer.schedule();
         Ok(indexer)
+    }
+
+    /// No job of this incarnation may have begun. The view goes first, since searches rely on the
+    /// backlog for as long as it covers anything.
+    fn set_aside(&mut self, cause: &Error) {
+        tracing::warn!(actor = self.context.path(), "{cause}");
+        self.publish(|view| {
+            view.values_mut().for_each(|it| *it = Index::unbuilt(Arc::clone(&it.definition)));
+        });
+        self.shared.backlog.suspend();
+        self.context.after(self.shared.containment.pause(), Message::Resume);
+        self.report();
+    }
+
+    fn resume(&mut self) {
+        self.shared.containment.forgive();
+        self.shared.backlog.resume();
+        self.report();
+    }
+
+    fn report(&self) {
+        let (documents, cause) = self.shared.backlog.aside();
+        let aside =
+            self.shared.containment.verdict().or(documents_aside(documents, cause.as_ref()));
+        self.context.report_trouble(self.trouble.iter().flatten().chain(&aside).next());
+        self.shared.gauges.show(self.shared.aside());
     }
 
     fn schedule(&mut self) {
@@ -138,7 +179,8 @@ impl Indexer {
             self.publish(|_| {});
         }
         let view = self.shared.view.load_full();
-        if !self.taken[JobKind::Ingest as usize] {
+        let is_aside = self.shared.backlog.is_suspended();
+        if !self.taken[JobKind::Ingest as usize] && !is_aside {
             self.start_ingest(&view);
         }
         if !self.taken[JobKind::Merge as usize]
@@ -152,6 +194,9 @@ impl Indexer {
         }
         if !self.taken[JobKind::Erasure as usize] && !self.garbage.is_empty() {
             self.start_erasure();
+        }
+        if matches!(self.pace, Pace::Quiet) && self.taken == [false; 3] && !is_aside {
+            self.shared.containment.caught_up();
         }
         if self.backlog == Watch::Off {
             self.backlog = Watch::Waiting;
@@ -196,8 +241,13 @@ impl Indexer {
         self.taken[kind as usize] = true;
         let (shared, context) = (Arc::clone(&self.shared), self.context.clone());
         self.context.spawn(async move {
-            let storage = shared.storage.clone();
-            context.notify(report(job::run(&storage, move |sink| work(&shared, sink)).await));
+            let (storage, ingests) = (shared.storage.clone(), Arc::clone(&shared.ingests));
+            let _turn = match kind {
+                JobKind::Ingest => ingests.acquire().await.ok(),
+                JobKind::Merge | JobKind::Erasure => None,
+            };
+            let work = move |sink: &mut _| shared.containment.watch(|| work(&shared, sink));
+            context.notify(report(job::run(&storage, work).await));
         });
     }
 
@@ -223,7 +273,7 @@ impl Indexer {
         }
         self.taken[kind as usize] = cause.is_some();
         self.trouble[kind as usize] = cause;
-        self.context.report_trouble(self.trouble.iter().flatten().next());
+        self.report();
     }
 
     fn commit(&mut self, Ingested { updates, claim, unreadable }: Ingested) -> Result<(), Failure> {

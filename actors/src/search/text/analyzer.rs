@@ -4,9 +4,11 @@
 
 use std::borrow::Cow;
 use std::panic::catch_unwind;
+use std::sync::Arc;
 
 use clewdb_protocol::Language;
 use foldhash::HashSet;
+use parking_lot::Mutex;
 use rust_stemmers::{Algorithm, Stemmer};
 use unicode_normalization::{IsNormalized, UnicodeNormalization, is_nfkc_quick};
 use unicode_segmentation::UnicodeSegmentation;
@@ -18,6 +20,10 @@ pub(super) const REVISION: u32 = 1;
 
 /// Words and terms are cut to this length.
 const TERM_BYTES: usize = 128;
+
+/// Normalizing can make a text eleven times as long, so it is done a piece at a time. A piece ends at
+/// the first white space past the lesser length, or else at the greater.
+const PIECE_BYTES: std::ops::Range<usize> = 64 << 10..1 << 20;
 
 pub(super) struct Analyzer {
     language: Language,
@@ -35,6 +41,14 @@ pub(super) enum Role {
 }
 
 impl Analyzer {
+    /// The one analyzer of a language. A schema may have a thousand text indexes.
+    pub(super) fn shared(language: Language) -> Arc<Self> {
+        static MADE: Mutex<Vec<Arc<Analyzer>>> = Mutex::new(Vec::new());
+        let mut made = MADE.lock();
+        let found = made.iter().find(|analyzer| analyzer.language == language).cloned();
+        found.unwrap_or_else(|| Arc::clone(made.push_mut(Arc::new(Self::new(language)))))
+    }
+
     pub(super) fn new(language: Language) -> Self {
         let resources = resources(language);
         let listed = resources.and_then(|(_, code)| stop_words::lookup(code)).unwrap_or_default();
@@ -49,11 +63,22 @@ impl Analyzer {
         if text.is_ascii() {
             return self.split_spaced(text, emit);
         }
-        let text: Cow<'_, str> = match is_nfkc_quick(text.chars()) {
-            IsNormalized::Yes => text.into(),
-            _ => text.stream_safe().nfkc().collect(),
-        };
-        let mut rest = &*text;
+        if is_nfkc_quick(text.chars()) == IsNormalized::Yes {
+            return self.split_normalized(text, emit);
+        }
+        let mut piece = String::new();
+        for c in text.stream_safe().nfkc() {
+            let least = if c.is_ascii_whitespace() { PIECE_BYTES.start } else { PIECE_BYTES.end };
+            if piece.len() >= least {
+                self.split_normalized(&piece, emit);
+                piece.clear();
+            }
+            piece.push(c);
+        }
+        self.split_normalized(&piece, emit);
+    }
+
+    fn split_normalized(&self, mut rest: &str, emit: &mut impl FnMut(&str, Role)) {
         while !rest.is_empty() {
             let (spaced, after) = rest.split_at(rest.find(fold::is_unspaced).unwrap_or(rest.len()));
             let end = after.find(|c| !fold::is_unspaced(c)).unwrap_or(after.len());

@@ -123,7 +123,7 @@ impl TextScorer {
     /// The score, unless the document has none of the query's terms.
     pub fn score(&self, document: &DocumentRef<'_>) -> Result<Option<f32>> {
         let mut lexicon = Lexicon::closed(&self.definition, &self.terms);
-        let length = lexicon.read(document)?;
+        let length = lexicon.read(document);
         Ok(total(&self.weights, length, lexicon.frequencies()))
     }
 }

@@ -12,17 +12,22 @@ use super::Shared;
 use super::doc_table::DocTable;
 use super::job::PageSink;
 use super::layout::SegmentName;
-use super::lexicon::{Definition, Lexicon};
+use super::lexicon::{Definition, Lexicon, TERM_BYTES};
 use super::postings::Posting;
 use super::segment::{Segment, SegmentWriter};
 use super::view::{Index, Part, View};
-use crate::search::CollectionId;
 use crate::search::backlog::Claim;
 use crate::search::stored::{Found, Stored};
+use crate::search::{CollectionId, record};
 
 /// An ingest job ends at either bound, which keeps its memory and its time short.
 const DOCUMENTS: usize = 1 << 14;
-const POSTINGS: usize = 1 << 20;
+const JOB_BYTES: usize = 32 << 20;
+/// The memory of a posting, as it is collected and then sorted, and of a document in a table.
+const POSTING_BYTES: usize = 24;
+const ENTRY_BYTES: usize = 96;
+/// The most bytes that the indexes together may read of one document.
+const DOCUMENT_WORK: usize = 256 << 20;
 
 #[derive(Default)]
 pub(super) struct Ingested {
@@ -73,12 +78,11 @@ pub(super) fn absorb(shared: &Shared, view: &View, sink: &mut PageSink) -> Resul
     let mut builders: Vec<_> = view.values().map(Builder::new).collect();
     let mut unreadable = None;
     claim.retain(|id| {
-        if builders.is_empty() || builders.iter().any(Builder::is_full) {
+        if builders.is_empty() || builders.iter().map(Builder::bytes).sum::<usize>() >= JOB_BYTES {
             return builders.is_empty();
         }
-        let take = |found: Found<'_>| builders.iter_mut().try_for_each(|it| it.take(found));
-        match stored.get(id, take) {
-            Ok(Some(())) => {}
+        match stored.get(id, |found| Ok(take(shared, &stored, &mut builders, found))) {
+            Ok(Some(is_taken)) => return is_taken,
             Ok(None) => builders.iter_mut().for_each(|builder| _ = builder.supersede(id, None)),
             Err(cause) => {
                 unreadable = Some(cause);
@@ -95,17 +99,32 @@ pub(super) fn absorb(shared: &Shared, view: &View, sink: &mut PageSink) -> Resul
 pub(super) fn build(shared: &Shared, index: &Index, sink: &mut PageSink) -> Result<Ingested> {
     let Some(from) = index.unbuilt.clone() else { return Ok(Ingested::default()) };
     let (mut builder, mut to, mut seen) = (Builder::new(index), None, 0);
-    Stored::now(&shared.storage, shared.collection).scan(&from, |found| {
-        if seen == DOCUMENTS || builder.is_full() {
+    let stored = Stored::now(&shared.storage, shared.collection);
+    stored.scan(&from, |found| {
+        if seen == DOCUMENTS || builder.bytes() >= JOB_BYTES {
             to = Some(found.id.into());
             return Ok(ControlFlow::Break(()));
         }
         seen += 1;
-        builder.take(found).map(ControlFlow::Continue)
+        take(shared, &stored, std::slice::from_mut(&mut builder), found);
+        Ok(ControlFlow::Continue(()))
     })?;
     let update = builder.finish(shared.collection, sink)?;
     let updates = vec![Update { built: Some(Progress { from, to }), ..update }];
     Ok(Ingested { updates, ..Ingested::default() })
+}
+
+/// Gives a document to each builder, or else sets it aside. Says whether they have it.
+fn take(shared: &Shared, stored: &Stored, builders: &mut [Builder<'_>], found: Found<'_>) -> bool {
+    let mut room = shared.document_bytes / TERM_BYTES;
+    let paths: usize = builders.iter().map(|builder| builder.index.definition.paths()).sum();
+    let taken = match paths * found.document.payload_json().len() {
+        0..=DOCUMENT_WORK => builders.iter_mut().try_for_each(|it| it.take(found, &mut room)),
+        _ => Err(Error::overloaded("it is too large for so many text indexes")),
+    };
+    let Err(cause) = taken else { return true };
+    shared.backlog.set_aside(found.id, stored.snapshot.seq().0, record::about(found.id, cause));
+    false
 }
 
 /// Inverts documents that come in the order of their ids.
@@ -113,6 +132,7 @@ struct Builder<'a> {
     index: &'a Index,
     lexicon: Lexicon<'a>,
     doc_table: DocTable,
+    table_bytes: usize,
     /// With the number of each one's term.
     postings: Vec<(u32, Posting)>,
     /// By part.
@@ -123,11 +143,12 @@ impl<'a> Builder<'a> {
     fn new(index: &'a Index) -> Self {
         let (lexicon, doc_table) = (Lexicon::open(&index.definition), DocTable::default());
         let superseded = vec![Vec::new(); index.parts.len()];
-        Self { index, lexicon, doc_table, postings: Vec::new(), superseded }
+        Self { index, lexicon, doc_table, table_bytes: 0, postings: Vec::new(), superseded }
     }
 
-    fn is_full(&self) -> bool {
-        self.postings.len() >= POSTINGS
+    /// About the memory that it holds.
+    fn bytes(&self) -> usize {
+        self.postings.len() * POSTING_BYTES + self.lexicon.terms() * TERM_BYTES + self.table_bytes
     }
 
     /// Gives up the live entry for `id` unless it has the version `current`, and says if it has.
@@ -139,9 +160,12 @@ impl<'a> Builder<'a> {
         is_current
     }
 
-    fn take(&mut self, Found { id, version, document }: Found<'_>) -> Result<()> {
+    /// The document may have as many distinct terms as there is `room` for.
+    fn take(&mut self, Found { id, version, document }: Found<'_>, room: &mut usize) -> Result<()> {
         if !self.supersede(id, Some(version)) {
-            let length = self.lexicon.read(&document)?;
+            let length = self.lexicon.read_within(&document, *room)?;
+            *room -= self.lexicon.frequencies().len();
+            self.table_bytes += ENTRY_BYTES + 2 * id.len();
             let doc = self.doc_table.push(id, version, length).expect("ids ascend, and are few");
             let postings = self.lexicon.frequencies();
             self.postings
@@ -151,7 +175,7 @@ impl<'a> Builder<'a> {
     }
 
     fn finish(self, collection: CollectionId, sink: &mut PageSink) -> Result<Update> {
-        let Self { index, lexicon, doc_table, postings, superseded } = self;
+        let Self { index, lexicon, doc_table, postings, superseded, .. } = self;
         let mut added = None;
         if doc_table.len() > 0 {
             let name = SegmentName::fresh(collection, index.definition.fingerprint);
@@ -159,8 +183,11 @@ impl<'a> Builder<'a> {
             let terms = lexicon.into_terms();
             let (starts, postings) = group_by_term(&postings, terms.len());
             for (term, number) in terms {
-                let number = number as usize;
-                writer.add(term.as_bytes(), &postings[starts[number]..starts[number + 1]])?;
+                // A term has no postings if its only document was set aside.
+                let list = &postings[starts[number as usize]..starts[number as usize + 1]];
+                if !list.is_empty() {
+                    writer.add(term.as_bytes(), list)?;
+                }
             }
             added = Some(Part::whole(writer.finish()?));
         }

@@ -4,19 +4,22 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use clewdb_protocol::filter::FieldPath;
-use clewdb_protocol::{Result, TextSpec};
+use clewdb_protocol::{Error, Result, TextSpec};
 use foldhash::HashMap;
 
 use super::analyzer::{self, Analyzer, Role};
 use super::layout::Fingerprint;
 use super::postings::MAX_FREQUENCY;
 use crate::search::DocumentRef;
-use crate::search::filter::project;
+use crate::search::containment::isolate;
+
+/// The memory of a term in a lexicon, with the word that it came from.
+pub(super) const TERM_BYTES: usize = 224;
 
 /// A text index's fields and analyzer.
 pub(super) struct Definition {
     pub(super) fingerprint: Fingerprint,
-    analyzer: Analyzer,
+    analyzer: Arc<Analyzer>,
     paths: Vec<FieldPath>,
     /// The top-level fields that the paths start at, sorted.
     fields: Vec<String>,
@@ -43,10 +46,15 @@ impl Definition {
         let parts = [&*revision, &*language, name].into_iter();
         Self {
             fingerprint: Fingerprint::of(parts.chain(spec.fields.iter().map(String::as_str))),
-            analyzer: Analyzer::new(spec.language),
+            analyzer: Analyzer::shared(spec.language),
             paths,
             fields: Vec::from_iter(fields),
         }
+    }
+
+    /// How many paths it reads.
+    pub(super) fn paths(&self) -> usize {
+        self.paths.len()
     }
 
     /// The distinct terms of a query, in order.
@@ -84,8 +92,8 @@ struct Analysis {
 }
 
 impl<'a> Lexicon<'a> {
-    /// Bounds the memory of a long scan.
-    const REMEMBERED_WORDS: usize = 1 << 18;
+    /// Bounds the memory of a long scan. A lexicon remembers this many words more than it has terms.
+    const REMEMBERED_WORDS: usize = 1 << 15;
 
     /// A lexicon of every term that it meets.
     pub(super) fn open(definition: &'a Definition) -> Self {
@@ -99,12 +107,35 @@ impl<'a> Lexicon<'a> {
         Self { definition, words, numbers, open: false, counts, counted }
     }
 
-    /// Counts a document's terms, and returns its length in words.
-    pub(super) fn read(&mut self, document: &DocumentRef<'_>) -> Result<u32> {
+    /// How many terms it has.
+    pub(super) fn terms(&self) -> usize {
+        self.numbers.len()
+    }
+
+    /// Counts a document's terms, and returns its length in words. A document that cannot be read
+    /// has none: the index sets it aside and says why.
+    pub(super) fn read(&mut self, document: &DocumentRef<'_>) -> u32 {
+        self.read_within(document, usize::MAX).unwrap_or(0)
+    }
+
+    /// Like [`read`](Self::read), but fails if the document cannot be read or has more than `most`
+    /// distinct terms.
+    pub(super) fn read_within(&mut self, document: &DocumentRef<'_>, most: usize) -> Result<u32> {
+        self.forget_counts();
+        isolate(|| self.count(document, most)).inspect_err(|_| self.forget_counts())
+    }
+
+    fn forget_counts(&mut self) {
         self.counted.drain(..).for_each(|term| self.counts[term as usize] = 0);
+    }
+
+    fn count(&mut self, document: &DocumentRef<'_>, most: usize) -> Result<u32> {
         let Definition { analyzer, paths, fields, .. } = self.definition;
-        let (payload, mut length) = (project(document, fields)?, 0_u32);
+        let (payload, mut length) = (document.fields(fields)?, 0_u32);
         let mut count = |word: &str, role| {
+            if self.counted.len() > most {
+                return;
+            }
             let analysis = self.words.get(word).copied().unwrap_or_else(|| self.learn(word));
             length = length.saturating_add((role == Role::Word && !analysis.is_stop_word).into());
             for term in analysis.terms.into_iter().flatten() {
@@ -116,13 +147,18 @@ impl<'a> Lexicon<'a> {
             }
         };
         for path in paths {
-            path.values(&payload, |value| analyzer.split(value.as_str().unwrap_or(""), &mut count));
+            path.values(&payload, |value| {
+                analyzer.split(&value.as_str().unwrap_or_default(), &mut count)
+            });
+        }
+        if self.counted.len() > most {
+            return Err(Error::overloaded("it has too many distinct words for index-memory"));
         }
         Ok(length)
     }
 
     /// Each term of the document read last, and how often it occurs there.
-    pub(super) fn frequencies(&self) -> impl Iterator<Item = (u32, u32)> {
+    pub(super) fn frequencies(&self) -> impl ExactSizeIterator<Item = (u32, u32)> {
         self.counted.iter().map(|&term| (term, self.counts[term as usize]))
     }
 
@@ -144,7 +180,7 @@ impl<'a> Lexicon<'a> {
             Some(*self.numbers.entry(term?).or_insert(next))
         });
         self.counts.resize(self.numbers.len(), 0);
-        if self.words.len() == Self::REMEMBERED_WORDS {
+        if self.words.len() >= self.numbers.len() + Self::REMEMBERED_WORDS {
             self.words.clear();
         }
         let analysis = Analysis { is_stop_word, terms };

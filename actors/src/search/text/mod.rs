@@ -42,15 +42,17 @@ use arc_swap::ArcSwap;
 pub use bm25::{TextScorer, TextStats};
 use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::{Result, TextSpec, blocking};
-pub use dictionary::PageCache;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 use tokio::time::Instant;
 
 use self::actor::{Indexer, Message};
+use self::dictionary::PageCache;
 use self::lexicon::Definition;
 use self::query::Reading;
 use self::view::View;
-use super::{Backlog, Candidate, CollectionId};
+use super::containment::{Containment, isolate};
+use super::meters::AsideGauges;
+use super::{Backlog, Candidate, CollectionId, Config, IndexMemory, SetAside};
 use crate::storage::Storage;
 use crate::supervision::{CallError, Capacity, Handle, Supervisor};
 
@@ -59,6 +61,26 @@ pub type Predicate<'a> = &'a mut dyn FnMut(&[u8]) -> Result<bool>;
 
 /// How long the actor waits for storage, and its callers for the actor.
 const TIMEOUT: Duration = Duration::from_secs(60);
+
+/// What all of a node's text indexes share.
+#[derive(Clone)]
+pub struct Resources {
+    storage: Storage,
+    cache: PageCache,
+    /// One permit for each ingest job that may run, since each has memory of its own.
+    ingests: Arc<Semaphore>,
+    /// The most memory that the terms of one document may take in such a job.
+    document_bytes: usize,
+}
+
+impl Resources {
+    pub fn new(storage: Storage, config: &Config, memory: &IndexMemory) -> Self {
+        let (cache, ingests) = (PageCache::new(config.text_cache_bytes), config.index_threads);
+        let (ingests, document_bytes) =
+            (Semaphore::new(ingests).into(), 2 * memory.for_one_document());
+        Self { storage, cache, ingests, document_bytes }
+    }
+}
 
 /// All the text indexes of one collection. Clones are the same indexes.
 #[derive(Clone)]
@@ -72,32 +94,52 @@ struct Shared {
     storage: Storage,
     collection: CollectionId,
     cache: PageCache,
+    ingests: Arc<Semaphore>,
+    document_bytes: usize,
+    containment: Containment,
+    gauges: AsideGauges,
     backlog: Arc<Backlog>,
     view: ArcSwap<View>,
     /// Tells the actor that a search has met a damaged segment.
     damaged: Notify,
 }
 
+impl Shared {
+    fn aside(&self) -> SetAside {
+        SetAside { documents: self.backlog.aside().0, indexes: self.backlog.is_suspended().into() }
+    }
+}
+
 impl TextIndex {
     /// Loads the saved indexes and starts their actor. `backlog` must already hear of every write.
     pub async fn start(
         supervisor: &Supervisor,
+        path: &str,
         name: &str,
-        storage: Storage,
+        Resources { storage, cache, ingests, document_bytes }: Resources,
         collection: CollectionId,
         specs: &BTreeMap<String, TextSpec>,
-        cache: PageCache,
         backlog: Arc<Backlog>,
     ) -> Result<Self> {
-        let (view, damaged) = (ArcSwap::default(), Notify::new());
-        let shared = Arc::new(Shared { storage, collection, cache, backlog, view, damaged });
+        let shared = Arc::new(Shared {
+            storage,
+            collection,
+            cache,
+            ingests,
+            document_bytes,
+            containment: Containment::new(),
+            gauges: AsideGauges::new(name, "text-index"),
+            backlog,
+            view: ArcSwap::default(),
+            damaged: Notify::new(),
+        });
         let (loading, definitions) = (Arc::clone(&shared), Definition::all(specs));
-        let view = blocking::run(move || recovery::load(&loading, definitions)).await?;
+        let view = blocking::run(move || isolate(|| recovery::load(&loading, definitions))).await?;
         shared.view.store(Arc::new(view));
 
         let (handle, state) = (Handle::new(Capacity::messages(16)), Arc::clone(&shared));
         let recover = move |context| Indexer::recover(Arc::clone(&state), context);
-        supervisor.add(name, &handle, recover).await?;
+        supervisor.add(path, &handle, recover).await?;
         Ok(Self { shared, handle })
     }
 
@@ -113,6 +155,10 @@ impl TextIndex {
         let waiting = self.shared.backlog.len();
         let view = self.shared.view.load();
         (waiting + view.values().filter(|index| index.unbuilt.is_some()).count()) as u64
+    }
+
+    pub fn aside(&self) -> SetAside {
+        self.shared.aside()
     }
 
     /// The live entries of an index, if it exists and is sound.

@@ -116,6 +116,10 @@ pub(super) struct Block<'a> {
 }
 
 impl<'a> List<'a> {
+    pub(super) fn bytes(&self) -> usize {
+        size_of_val(self.skips) + self.packed.len()
+    }
+
     /// Reads the list at the start of `bytes`. Only one that [`is_sound`](Self::is_sound) may be
     /// decoded.
     pub(super) fn parse(bytes: &'a [u8]) -> Option<Self> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use clewdb_protocol::partition::{PartitionId, PartitionSet};
 use clewdb_protocol::version::Version;
-use clewdb_protocol::{Error, Result};
+use clewdb_protocol::{Error, Result, memory, turns};
 use smallvec::SmallVec;
 
 use super::bm25::{self, Points, TextStats, Weight};
@@ -42,6 +42,11 @@ struct Visible<'a> {
     /// With the position of each list's term in the query.
     lists: Vec<(usize, HeldList)>,
 }
+
+/// The lists of a query with no more terms than this are taken to be in the cache.
+const FEW_TERMS: usize = 32;
+/// What finding a term in a segment costs beside the bytes of its list.
+const LOOKUP_WORK: usize = 256;
 
 /// A record that has one of the query's terms.
 struct Unindexed {
@@ -147,6 +152,10 @@ impl Reading<'_> {
             let mut lists = Vec::with_capacity(terms.len());
             for (at, term) in terms.iter().enumerate() {
                 let held = segment.find(&term.text, &self.stored.snapshot, &self.shared.cache)?;
+                // A list keeps its page in memory, also after the cache has let go of it.
+                let bytes = held.as_ref().map_or(0, |held| held.list().bytes());
+                turns::checkpoint(bytes + LOOKUP_WORK)?;
+                memory::charge(if terms.len() > FEW_TERMS { bytes } else { 0 })?;
                 lists.extend(held.map(|held| (at, held)));
             }
             segments.push(Visible { segment, mask, hidden, lists });
@@ -191,7 +200,7 @@ impl Reading<'_> {
         }
         let mut lexicon = Lexicon::closed(&self.index.definition, terms);
         let mut read = |Found { id, version, document }: Found<'_>| {
-            let (id, length) = (SmallVec::from_slice(id), lexicon.read(&document)?);
+            let (id, length) = (SmallVec::from_slice(id), lexicon.read(&document));
             visit(Unindexed { id, version, length, frequencies: lexicon.frequencies().collect() })
         };
         let is_wanted = |id: &[u8]| partitions.contains(PartitionId::of(id));

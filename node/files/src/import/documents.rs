@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use clewdb_protocol::filter::FieldPath;
-use clewdb_protocol::{DocId, Document, Error, Metric, Payload, Result, VectorSpec, limits};
+use clewdb_protocol::{
+    DocId, Document, Error, Metric, Payload, RawPayload, Result, VectorSpec, limits,
+};
 use parking_lot::Mutex;
 use serde_json::Value;
 
@@ -177,5 +179,8 @@ fn value(cell: Cell, kind: ColumnType) -> Result<Option<Value>> {
 
 /// Whether `path` leads to a value.
 fn has_path(payload: &Payload, path: &str) -> bool {
-    path.parse::<FieldPath>().is_ok_and(|path| path.any(payload, |value| !value.is_null()))
+    let Ok(path) = path.parse::<FieldPath>() else { return false };
+    let field =
+        payload.get_key_value(path.field()).map(|(name, value)| (name.clone(), value.clone()));
+    path.any(&RawPayload::from(&Payload::from_iter(field)).json(), |value| !value.is_null())
 }

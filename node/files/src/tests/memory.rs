@@ -102,6 +102,7 @@ impl Memory {
             }
             CollectionRequest::Upsert(documents) => {
                 for document in documents {
+                    let document = Document::try_from(document)?;
                     for (name, vector) in &document.vectors {
                         assert_eq!(vector.len(), stored.schema.vectors[name].dim);
                     }
@@ -121,7 +122,7 @@ impl Memory {
             }
             CollectionRequest::Browse { .. } => {
                 return Ok(Response::DocumentPage(
-                    stored.documents.values().cloned().collect(),
+                    stored.documents.values().map(|it| it.clone().try_into().unwrap()).collect(),
                     None,
                 ));
             }

@@ -5,14 +5,15 @@
 use axum::Json;
 use axum::extract::State;
 use bytes::Bytes;
+use clewdb_protocol::json::Json as Text;
 use clewdb_protocol::{
-    Collection, Contribution, Database, DocId, Error, FUSION_CONSTANT, Hit, Metric, Query, Result,
-    limits,
+    Collection, Contribution, Database, DocId, Error, FUSION_CONSTANT, Metric, Query, RawHit,
+    Result, limits,
 };
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::Failure;
+use crate::{Failure, raw};
 
 const MOST_HITS: usize = 100;
 /// How much of a payload the page shows.
@@ -61,7 +62,7 @@ pub(super) async fn search(
         };
         rankings.push(json!({ "kind": "vector", "measure": measure }));
     }
-    let hits = collection.search(query).await?;
+    let hits = raw::search(&collection, query).await?;
     let hits: Vec<_> = (1..).zip(&hits).map(|(rank, hit)| describe(hit, rank)).collect();
     Ok(Json(json!({ "rankings": rankings, "hits": hits, "fusion_constant": FUSION_CONSTANT })))
 }
@@ -76,7 +77,7 @@ impl Form {
         let Some(typed) = &self.like else { return Ok(None) };
         // An id that reads as JSON is taken as such, so that 7 and "7" stay distinct.
         let id = serde_json::from_str(typed).unwrap_or_else(|_| DocId::from(typed.as_str()));
-        let document = collection.get(id).await?;
+        let document = raw::get(collection, vec![id], true).await?.pop().flatten();
         let mut document = document
             .ok_or_else(|| Error::not_found(format!("there is no document with id {typed}")))?;
         let vector = document.vectors.remove(&self.vector_name);
@@ -84,7 +85,7 @@ impl Form {
     }
 }
 
-fn describe(hit: &Hit, rank: usize) -> Value {
+fn describe(hit: &RawHit, rank: usize) -> Value {
     let part = |&Contribution { ranking, rank, score, .. }: &Contribution, earned: f64| -> Value {
         json!({ "ranking": ranking, "rank": rank, "score": score, "earned": earned })
     };
@@ -93,14 +94,14 @@ fn describe(hit: &Hit, rank: usize) -> Value {
         [] => vec![part(&Contribution::new(0, rank, hit.score), hit.score.into())],
         fused => fused.iter().map(|c| part(c, 1.0 / (FUSION_CONSTANT + c.rank as f64))).collect(),
     };
-    let field = |(name, value): (&String, &Value)| {
-        let text = value.as_str().map_or_else(|| shorten(&value.to_string()), shorten);
-        json!({ "name": shorten(name), "text": text })
+    let field = |(name, value): (Text<'_>, Text<'_>)| {
+        let text = value.as_str().unwrap_or_else(|| String::from_utf8_lossy(value.text()));
+        json!({ "name": shorten(&name.as_str().unwrap_or_default()), "text": shorten(&text) })
     };
-    let mut fields: Vec<_> = hit.payload.iter().take(SHOWN_FIELDS).map(field).collect();
-    if hit.payload.len() > SHOWN_FIELDS {
-        let text = format!("and {} more", hit.payload.len() - SHOWN_FIELDS);
-        fields.push(json!({ "name": "…", "text": text }));
+    let mut members = hit.payload.json().members();
+    let mut fields: Vec<_> = members.by_ref().take(SHOWN_FIELDS).map(field).collect();
+    if let more @ 1.. = members.count() {
+        fields.push(json!({ "name": "…", "text": format!("and {more} more") }));
     }
     json!({
         "id": hit.id.to_string(),

@@ -1,32 +1,35 @@
-//! What all routes share: the query parameters, the parsing of the body, and the reply's envelope.
+//! What all routes share: the query parameters, the deadline, and the reply's envelope.
 
 use std::collections::HashMap;
 use std::time::Duration;
 
+use axum::RequestExt;
 use axum::extract::{FromRequest, Path, Request};
 use axum::http::Uri;
 use axum::response::{IntoResponse, Response};
-use axum::{Json, RequestExt};
 use bytes::Bytes;
-use clewdb_protocol::limits::NESTING;
+use clewdb_protocol::completion::RunToEnd;
+use clewdb_protocol::memory::Reservation;
 use clewdb_protocol::request::{MAX_TIMEOUT, Options};
-use clewdb_protocol::{Consistency, Database, Error, Result, blocking};
+use clewdb_protocol::{Consistency, Database, Error, Result};
+use futures_util::future::BoxFuture;
 use serde::Serialize;
-use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::time::{Instant, timeout_at};
 
 use super::target::Target;
+use crate::guard::finish_unheard;
 use crate::params::Params;
-use crate::{Api, Failure};
+use crate::{Api, Failure, json};
 
-/// A larger body is parsed off the runtime's workers.
-const LIGHT_BODY_BYTES: usize = 32 << 10;
+/// How long after its deadline a write may still give its own account of what went wrong.
+const LAST_WORD: Duration = Duration::from_millis(250);
 
 /// A request's path and options.
 pub(super) struct Call {
     /// With the request's consistency and timeout.
     pub(super) database: Database,
+    pub(super) timeout: Duration,
     /// The collection's name or alias. It is empty on the routes that have none.
     pub(super) collection: String,
     /// The id, field or vector that ends the path, or else empty.
@@ -65,7 +68,8 @@ impl FromRequest<Api> for Incoming {
         let item = names.into_values().next().unwrap_or_default();
         let body = request.extract::<Bytes, _>().await;
         let body = body.map_err(|cause| Error::invalid(cause.body_text()))?;
-        let (call, clock) = (Call { database, collection, item }, Clock { started, timeout });
+        let (call, clock) =
+            (Call { database, timeout, collection, item }, Clock { started, timeout });
         Ok(Self { call, body, clock })
     }
 }
@@ -94,31 +98,6 @@ fn with_options(database: &Database, uri: &Uri) -> Result<(Database, Duration)> 
     Ok((database.with_consistency(consistency), timeout))
 }
 
-/// Reads a body. An error names the field that is at fault.
-pub(super) async fn parse<T: DeserializeOwned + Send + 'static>(body: Bytes) -> Result<T> {
-    compute(body.len() > LIGHT_BODY_BYTES, move || {
-        let json: &[u8] = if body.is_empty() { b"{}" } else { &body };
-        super::oversize::check_payloads(json)?;
-        Json::from_bytes(json).map(|Json(request)| request).map_err(|rejection| {
-            let cause = std::error::Error::source(&rejection).map(ToString::to_string);
-            let cause = cause.unwrap_or_else(|| rejection.body_text());
-            // The parser has a limit of its own, well past ours.
-            let too_deep = format!("JSON is nested deeper than the limit of {NESTING} levels");
-            let cause = cause.replace("recursion limit exceeded", &too_deep);
-            // The path, and what the parser quotes, may be of any length. The reason comes last.
-            let (head, tail) = cause.split_at(cause.floor_char_boundary(200));
-            let cut = tail.floor_char_boundary(tail.len().saturating_sub(400));
-            let gap = if cut > 0 { "…" } else { "" };
-            let message = format!("Format error in JSON body: {head}{gap}{}", &tail[cut..]);
-            match cause.contains("not supported") {
-                true => Error::unsupported(message),
-                false => Error::invalid(message),
-            }
-        })
-    })
-    .await
-}
-
 impl Clock {
     /// Answers a read, which may take many requests to the database but has one deadline.
     pub(super) async fn read(self, work: impl Future<Output = Result<impl Serialize>>) -> Response {
@@ -126,12 +105,23 @@ impl Clock {
         self.reply(timeout_at(self.started + self.timeout, work).await.unwrap_or_else(late))
     }
 
-    /// Answers a write. Each of its steps has the timeout, and knows what a late one means.
-    pub(super) async fn write(
+    /// Answers a write by its deadline. The write itself runs to its end.
+    pub(super) async fn write<T: Serialize + Send + 'static>(
         self,
-        work: impl Future<Output = Result<impl Serialize>>,
+        work: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Response {
-        self.reply(work.await)
+        let hand_over = |rest: BoxFuture<'static, Result<T>>| {
+            finish_unheard(Box::pin(async {
+                if let Err(cause) = rest.await {
+                    tracing::warn!(%cause, "a write that had lost its caller did not reach its end");
+                }
+            }));
+        };
+        let finished =
+            timeout_at(self.started + self.timeout + LAST_WORD, RunToEnd::new(work, hand_over));
+        let outcome = finished.await.unwrap_or_else(|_| Err(Error::still_running()));
+        // A refusal of the reply's memory would say that nothing was applied.
+        Reservation::default().cover_sync(|| self.reply(outcome))
     }
 
     fn reply(self, outcome: Result<impl Serialize>) -> Response {
@@ -143,22 +133,13 @@ impl Clock {
         }
 
         let time = self.started.elapsed().as_secs_f64();
-        match outcome {
-            Ok(result) => Json(Envelope { result, status: "ok", time }).into_response(),
-            Err(error) => Failure(error).into_response(),
-        }
+        let reply =
+            outcome.and_then(|result| json::reply(&Envelope { result, status: "ok", time }));
+        reply.unwrap_or_else(|error| Failure(error).into_response())
     }
 }
 
 /// The result of an update, which is always over when it is answered.
 pub(super) fn completed((): ()) -> Value {
     json!({ "operation_id": 0, "status": "completed" })
-}
-
-/// Does `work` on the spot, or if it is `heavy` off the runtime's workers.
-pub(super) async fn compute<T: Send + 'static>(
-    heavy: bool,
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    if heavy { blocking::run(work).await } else { work() }
 }

@@ -1,8 +1,18 @@
-//! Applying a checked change, which may take several writes.
+//! Applying checked changes, which may take several writes.
+//!
+//! Each write has the time that it needs, however short the request's `timeout`. Once one is applied,
+//! the later ones outlast overload and short outages, so that the request reaches its end.
 
-use clewdb_protocol::request::CollectionRequest;
-use clewdb_protocol::{Collection, Document, Error, ErrorKind, Filter, Patch, Result, Selector};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use clewdb_protocol::completion::{PATIENCE, STEP_TIMEOUT, persist};
+use clewdb_protocol::request::{CollectionRequest, MAX_TIMEOUT};
+use clewdb_protocol::{
+    Collection, Error, ErrorKind, Filter, Patch, RawDocument, Result, Selector, memory,
+};
 use futures_util::{StreamExt, stream};
+
+use super::call::Call;
 
 /// So few ids are rewritten in one step, which a missing one stops before it has changed any.
 const IDS_PER_UPDATE: usize = 256;
@@ -10,20 +20,32 @@ const UPDATES_AT_ONCE: usize = 32;
 
 /// An operation that has been checked.
 pub(super) enum Change {
-    Upsert(Vec<Document>),
+    Upsert(Vec<RawDocument>),
     Delete(Selector),
     Update(Vec<(Selector, Patch)>),
 }
 
-impl Change {
-    pub(super) async fn apply(self, collection: &Collection) -> Result<()> {
-        match self {
-            Self::Upsert(documents) => collection.upsert(documents).await,
-            Self::Delete(selector) => {
-                collection.call(CollectionRequest::Delete(selector)).await.map(drop)
-            }
-            Self::Update(updates) => {
-                let each = |(selector, patch)| update(collection, selector, patch);
+/// Makes the writes of one request.
+pub(super) struct Applier {
+    by_id: Collection,
+    /// It waits for as long as there are points to change.
+    by_filter: Collection,
+    has_begun: AtomicBool,
+}
+
+impl Applier {
+    pub(super) fn new(call: &Call) -> Self {
+        let with = |timeout| call.database.with_timeout(timeout).collection(&call.collection);
+        let (by_id, by_filter) = (with(call.timeout.max(STEP_TIMEOUT)), with(MAX_TIMEOUT));
+        Self { by_id, by_filter, has_begun: false.into() }
+    }
+
+    pub(super) async fn apply(&self, change: Change) -> Result<()> {
+        match change {
+            Change::Upsert(documents) => self.write(CollectionRequest::Upsert(documents)).await,
+            Change::Delete(selector) => self.write(CollectionRequest::Delete(selector)).await,
+            Change::Update(updates) => {
+                let each = |(selector, patch)| self.update(selector, patch);
                 let mut progress = Progress { several: updates.len() > 1, missing: None };
                 let mut outcomes = stream::iter(updates).map(each).buffered(UPDATES_AT_ONCE);
                 while let Some(outcome) = outcomes.next().await {
@@ -33,20 +55,50 @@ impl Change {
             }
         }
     }
+
+    /// As in Qdrant, the points that exist are changed even if others that were named do not.
+    async fn update(&self, selector: Selector, patch: Patch) -> Result<()> {
+        let update = |selector| self.write(CollectionRequest::Update(selector, patch.clone()));
+        let Selector::Ids(ids) = selector else { return update(selector).await };
+        let mut progress = Progress { several: ids.len() > IDS_PER_UPDATE, missing: None };
+        for ids in ids.chunks(IDS_PER_UPDATE) {
+            if progress.note(update(Selector::Ids(ids.to_vec())).await)? && ids.len() > 1 {
+                progress.note(update(Selector::Matching(Filter::has_id(ids))).await)?;
+            }
+        }
+        progress.finish()
+    }
+
+    async fn write(&self, request: CollectionRequest) -> Result<()> {
+        use CollectionRequest as C;
+        let (collection, copied) = match &request {
+            C::Delete(Selector::Matching(_)) | C::Update(Selector::Matching(_), _) => {
+                (&self.by_filter, 0)
+            }
+            C::Upsert(documents) => (&self.by_id, documents.iter().map(size_of_copy).sum()),
+            C::Delete(Selector::Ids(ids)) => {
+                (&self.by_id, ids.iter().map(|id| 2 * size_of_val(id) + id.size()).sum())
+            }
+            _ => (&self.by_id, 0),
+        };
+        if self.has_begun.load(Relaxed) {
+            let attempt = || async {
+                memory::charge(copied)?;
+                collection.call(request.clone()).await
+            };
+            persist(PATIENCE, Error::is_retryable, || memory::scoped(attempt())).await?;
+        } else {
+            memory::scoped(collection.call(request)).await?;
+            self.has_begun.store(true, Relaxed);
+        }
+        Ok(())
+    }
 }
 
-/// As in Qdrant, the points that exist are changed even if others that were named do not.
-async fn update(collection: &Collection, selector: Selector, patch: Patch) -> Result<()> {
-    let Selector::Ids(ids) = selector else { return collection.update_many(selector, patch).await };
-    let mut progress = Progress { several: ids.len() > IDS_PER_UPDATE, missing: None };
-    for ids in ids.chunks(IDS_PER_UPDATE) {
-        let outcome = collection.update_many(Selector::Ids(ids.to_vec()), patch.clone()).await;
-        if progress.note(outcome)? && ids.len() > 1 {
-            let present = Selector::Matching(Filter::has_id(ids));
-            progress.note(collection.update_many(present, patch.clone()).await)?;
-        }
-    }
-    progress.finish()
+/// A copy of a document shares its payload.
+fn size_of_copy(document: &RawDocument) -> usize {
+    size_of_val(document) + document.size() - document.payload.text().len()
+        + RawDocument::vectors_overhead(document.vectors.len())
 }
 
 /// An update that may take several writes, and goes on past missing points.

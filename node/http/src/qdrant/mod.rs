@@ -9,10 +9,10 @@ mod change;
 mod collections;
 mod indexes;
 mod ordering;
-mod oversize;
 mod projection;
 mod query;
 mod reads;
+mod selection;
 mod target;
 mod updates;
 mod vectors;
@@ -21,8 +21,9 @@ mod wire;
 use axum::http::Method;
 use clewdb_protocol::Error;
 
-use self::call::{Incoming, parse};
+use self::call::Incoming;
 use self::updates::{Operation, single};
+use super::json::parse;
 use super::{Failure, Route};
 
 /// Lists routes by role, method, path, summary and handler, with the type of the body in brackets.

@@ -1,20 +1,24 @@
 //! What a reply shows of each point: `with_payload` and `with_vector`.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use clewdb_protocol::filter::{FieldPath, Step};
+use clewdb_protocol::memory::{self, ALLOCATION_OVERHEAD, Buffer, Reservation};
 use clewdb_protocol::{
-    DocId, Document, Error, Hit, Payload, Query, Result, Schema, Vectors, limits,
+    DocId, Error, Query, RawDocument, RawHit, RawPayload, Result, Schema, Vectors, limits,
 };
 use serde::{Deserialize, Serialize};
+use serde_json::Number;
 use serde_json::value::{RawValue, to_raw_value};
-use serde_json::{Number, Value};
 
-use super::call::compute;
+use super::selection::Selection;
 use super::target::Target;
 use super::wire::{Never, Shape, described};
+use crate::json::compute;
+
+/// More text than this is rendered off the runtime's workers.
+const LIGHT_BYTES: usize = 256 << 10;
 
 /// A point as JSON.
 pub(super) type Rendered = Box<RawValue>;
@@ -48,23 +52,22 @@ impl WithVector {
 
 /// A point on its way into a reply.
 pub(super) struct Found {
-    pub(super) document: Document,
+    pub(super) document: RawDocument,
     /// By Qdrant's convention. Only queries have one.
     pub(super) score: Option<f32>,
     pub(super) order_value: Option<Number>,
 }
 
-impl From<Document> for Found {
-    fn from(document: Document) -> Self {
+impl From<RawDocument> for Found {
+    fn from(document: RawDocument) -> Self {
         Self { document, score: None, order_value: None }
     }
 }
 
 /// The score is left for the caller, who knows its scale.
-impl From<Hit> for Found {
-    fn from(hit: Hit) -> Self {
-        let mut document = Document::new(hit.id).payload(hit.payload);
-        document.vectors = hit.vectors;
+impl From<RawHit> for Found {
+    fn from(hit: RawHit) -> Self {
+        let document = RawDocument { id: hit.id, vectors: hit.vectors, payload: hit.payload };
         Self { document, score: None, order_value: hit.order_value }
     }
 }
@@ -83,9 +86,36 @@ impl Needs {
     }
 }
 
-/// The bytes rendered so far for one reply. Clones share them.
-#[derive(Clone, Default)]
-pub(super) struct ReplySize(Arc<AtomicUsize>);
+/// The bytes rendered so far for one reply, and their memory. Clones share them.
+#[derive(Clone)]
+pub(super) struct ReplySize(Arc<AtomicUsize>, Reservation);
+
+impl ReplySize {
+    pub(super) fn new() -> Self {
+        Self(Arc::default(), memory::current())
+    }
+
+    /// Refuses now a reply that is sure to have `bytes`, if it would be refused later.
+    pub(super) fn expect(&self, bytes: usize) -> Result<()> {
+        // A point is in memory as itself, and then as a part of the whole.
+        Self::check(bytes).and_then(|()| memory::expect(2 * bytes, 4 * bytes))
+    }
+
+    fn add(&self, bytes: usize) -> Result<()> {
+        Self::check(self.0.fetch_add(bytes, Ordering::Relaxed) + bytes)?;
+        self.1.grow(bytes + size_of::<Rendered>() + ALLOCATION_OVERHEAD / 2)
+    }
+
+    fn check(bytes: usize) -> Result<()> {
+        if bytes <= limits::REQUEST_BYTES {
+            return Ok(());
+        }
+        Err(Error::invalid(format!(
+            "the reply is over the limit of {} MiB; ask for fewer points, or less of each",
+            limits::REQUEST_BYTES >> 20
+        )))
+    }
+}
 
 pub(super) struct Projection {
     schema: Arc<Schema>,
@@ -96,14 +126,14 @@ pub(super) struct Projection {
 }
 
 #[derive(Serialize)]
-struct Shown {
+struct Shown<'a> {
     id: DocId,
     #[serde(skip_serializing_if = "Option::is_none")]
     version: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     score: Option<f32>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    payload: Option<Payload>,
+    payload: Option<&'a RawValue>,
     #[serde(skip_serializing_if = "Option::is_none")]
     vector: Option<ShownVectors>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -134,7 +164,13 @@ impl Projection {
         };
         let vectors = match vectors.map(|vectors| vectors.0) {
             None | Some(Shape::Scalar(false)) => None,
-            Some(Shape::Scalar(true)) => Some(target.schema.vectors.keys().cloned().collect()),
+            Some(Shape::Scalar(true)) => {
+                let names = target.schema.vectors.keys();
+                memory::charge(
+                    names.clone().map(|name| name.len() + 3 * ALLOCATION_OVERHEAD).sum(),
+                )?;
+                Some(names.cloned().collect())
+            }
             Some(Shape::List(names)) => {
                 names.iter().try_for_each(|name| target.metric(name).map(drop))?;
                 Some(names)
@@ -148,28 +184,37 @@ impl Projection {
     }
 
     pub(super) async fn render(self: &Arc<Self>, points: Vec<Found>) -> Result<Vec<Rendered>> {
-        let heavy = points.len() > if self.vectors.is_some() { 16 } else { 128 };
+        let heavy = points.iter().map(|point| self.most_bytes(point)).sum::<usize>() > LIGHT_BYTES;
         let this = Arc::clone(self);
         compute(heavy, move || points.into_iter().map(|point| this.show(point)).collect()).await
     }
 
-    fn show(&self, Found { document, score, order_value }: Found) -> Result<Rendered> {
-        let Document { id, mut payload, vectors, .. } = document;
-        let payload = self.payload.as_ref().map(|(selection, keep)| {
-            selection.narrow_fields(&mut payload, *keep);
-            payload
-        });
+    /// The longest that a point's text can be. A number of four bytes takes up to sixteen.
+    fn most_bytes(&self, Found { document, .. }: &Found) -> usize {
+        let payload = document.payload.text().len();
+        128 + payload + 6 * (document.size() - payload)
+    }
+
+    fn show(&self, found: Found) -> Result<Rendered> {
+        // The text grows by doubling.
+        let most = self.most_bytes(&found);
+        let _text = (most > Buffer::FREE_BYTES).then(|| memory::reserve(2 * most)).transpose()?;
+        let Found { document: RawDocument { id, vectors, payload }, score, order_value } = found;
+        let mut narrowed = Buffer::default();
+        let payload = match &self.payload {
+            None => None,
+            Some((selection, false)) if selection.is_empty() => Some(payload.text()),
+            Some((selection, keep)) => {
+                selection.narrow(payload.json(), *keep, &mut narrowed)?;
+                Some(&narrowed[..])
+            }
+        };
+        let payload =
+            payload.map(serde_json::from_slice).transpose().map_err(RawPayload::malformed)?;
         let vector = self.vectors.as_ref().map(|names| self.show_vectors(vectors, names));
         let shown = Shown { id, version: score.map(|_| 0), score, payload, vector, order_value };
         let json = to_raw_value(&shown).map_err(|cause| Error::invalid(cause.to_string()))?;
-        let bytes = json.get().len();
-        if self.size.0.fetch_add(bytes, Ordering::Relaxed) + bytes > limits::REQUEST_BYTES {
-            return Err(Error::invalid(format!(
-                "the reply is over the limit of {} MiB; ask for fewer points, or less of each",
-                limits::REQUEST_BYTES >> 20
-            )));
-        }
-        Ok(json)
+        self.size.add(json.get().len()).map(|()| json)
     }
 
     fn show_vectors(&self, mut vectors: Vectors, names: &BTreeSet<String>) -> ShownVectors {
@@ -184,52 +229,5 @@ impl Projection {
             true => ShownVectors::Default(vectors.remove("").unwrap_or_default()),
             false => ShownVectors::Named(vectors),
         }
-    }
-}
-
-/// Paths, merged where they start alike.
-#[derive(Default)]
-struct Selection {
-    /// Whether a path ends here, and so covers all that is below.
-    whole: bool,
-    fields: BTreeMap<String, Self>,
-    elements: Option<Box<Self>>,
-}
-
-impl Selection {
-    fn new(paths: &[String]) -> Result<Self> {
-        let mut root = Self::default();
-        'paths: for path in paths {
-            let mut node = &mut root;
-            for step in path.parse::<FieldPath>()?.steps() {
-                node = match step {
-                    Step::Key(name) => node.fields.entry(name).or_default(),
-                    Step::Each => node.elements.get_or_insert_default(),
-                    // In Qdrant's selectors an index leads to its array, and picks no element.
-                    Step::Index(_) => continue 'paths,
-                };
-            }
-            node.whole = true;
-        }
-        Ok(root)
-    }
-
-    /// Keeps only what is selected, or only what is not.
-    fn narrow_fields(&self, object: &mut Payload, keep: bool) {
-        object.retain(|name, value| Self::narrow(self.fields.get(name), value, keep));
-    }
-
-    /// Whether `value` stays, once it is narrowed.
-    fn narrow(selection: Option<&Self>, value: &mut Value, keep: bool) -> bool {
-        let Some(selection) = selection else { return !keep };
-        match value {
-            _ if selection.whole => return keep,
-            Value::Object(object) => selection.narrow_fields(object, keep),
-            Value::Array(items) => {
-                items.retain_mut(|item| Self::narrow(selection.elements.as_deref(), item, keep));
-            }
-            _ => {}
-        }
-        true
     }
 }

@@ -1,6 +1,9 @@
 //! Reading points by id, in pages, and by the count.
 
-use clewdb_protocol::{DocId, Documents, Error, Query, Result};
+use std::collections::BTreeSet;
+
+use clewdb_protocol::request::{CollectionRequest, PAGE_ITEMS, Response};
+use clewdb_protocol::{DocId, Error, Query, Result, limits, memory};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use utoipa::ToSchema;
@@ -10,9 +13,7 @@ use super::ordering::OrderBy;
 use super::projection::{Found, Projection, Rendered, ReplySize, WithPayload, WithVector};
 use super::target::{PointFilter, PointId};
 use super::wire::{Hint, Refused, limit_or_default};
-
-/// How many points of a scroll are held as documents, before they become JSON.
-const RENDERED_TOGETHER: usize = 256;
+use crate::raw;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -57,7 +58,7 @@ pub(super) struct Page {
 pub(super) async fn point(call: Call) -> Result<Option<Rendered>> {
     let target = call.open().await?;
     let (payload, vectors) = (Some(WithPayload::ALL), Some(WithVector::ALL));
-    let projection = Projection::new(&target, payload, vectors, ReplySize::default())?;
+    let projection = Projection::new(&target, payload, vectors, ReplySize::new())?;
     let document = target.point(target.id(PointId::from_path(&call.item))).await?;
     Ok(projection.render(vec![document.into()]).await?.pop())
 }
@@ -65,9 +66,24 @@ pub(super) async fn point(call: Call) -> Result<Option<Rendered>> {
 pub(super) async fn retrieve(call: Call, request: Retrieve) -> Result<Vec<Rendered>> {
     let target = call.open().await?;
     let payload = request.with_payload.or(Some(WithPayload::ALL));
-    let projection = Projection::new(&target, payload, request.with_vector, ReplySize::default())?;
-    let documents = target.get(target.ids(request.ids), projection.needs().vectors).await?;
-    projection.render(documents.into_iter().flatten().map(Found::from).collect()).await
+    let projection = Projection::new(&target, payload, request.with_vector, ReplySize::new())?;
+    let ids = distinct(target.ids(request.ids))?;
+    memory::scoped(async {
+        let documents = raw::get(&target.collection, ids, projection.needs().vectors).await?;
+        projection.render(documents.into_iter().flatten().map(Found::from).collect()).await
+    })
+    .await
+}
+
+/// Each id once, where it first appears.
+fn distinct(mut ids: Vec<DocId>) -> Result<Vec<DocId>> {
+    limits::check_items(ids.len())?;
+    let _seen = memory::reserve(ids.len() * size_of::<DocId>())?;
+    let mut seen = BTreeSet::new();
+    let mut is_first = Vec::from_iter(ids.iter().map(|id| seen.insert(id))).into_iter();
+    drop(seen);
+    ids.retain(|_| is_first.next() == Some(true));
+    Ok(ids)
 }
 
 pub(super) async fn count(call: Call, request: Count) -> Result<Value> {
@@ -83,34 +99,39 @@ pub(super) async fn scroll(call: Call, request: Scroll) -> Result<Page> {
     let target = call.open().await?;
     let (limit, filter) = (limit_or_default(request.limit)?, target.filter(request.filter)?);
     let payload = request.with_payload.or(Some(WithPayload::ALL));
-    let projection = Projection::new(&target, payload, request.with_vector, ReplySize::default())?;
+    let projection = Projection::new(&target, payload, request.with_vector, ReplySize::new())?;
     if let Some(order) = request.order_by {
         if request.offset.is_some() {
             return Err(Error::invalid("offset does not go with order_by; use its start_from"));
         }
         let query = Query::new().order_by(order.translate()?).limit(limit);
         let query = projection.needs().of(filter.into_iter().fold(query, Query::filter));
-        let found = target.collection.search(query).await?.into_iter().map(Found::from).collect();
-        return Ok(Page { points: projection.render(found).await?, next_page_offset: None });
+        let points = memory::scoped(async {
+            let hits = raw::search(&target.collection, query).await?;
+            projection.render(hits.into_iter().map(Found::from).collect()).await
+        });
+        return Ok(Page { points: points.await?, next_page_offset: None });
     }
 
-    let documents = target.collection.documents().with_vectors(projection.needs().vectors);
-    let mut documents = filter.into_iter().fold(documents, Documents::matching);
-    if let Some(offset) = request.offset {
-        documents = documents.starting_at(target.id(offset));
-    }
-    let mut documents = documents.limit(limit.saturating_add(1));
-    let (mut points, mut pending, mut next_page_offset) = (Vec::new(), Vec::new(), None);
-    while let Some(document) = documents.next().await.transpose()? {
-        if points.len() + pending.len() == limit {
-            next_page_offset = Some(document.id);
-            break;
+    let (mut points, mut from) = (Vec::new(), request.offset.map(|offset| target.id(offset)));
+    loop {
+        // One more than is wanted gives the next page's offset.
+        let (wanted, with_vectors) = (limit - points.len(), projection.needs().vectors);
+        let (limit, filter) = (wanted.saturating_add(1).min(PAGE_ITEMS), filter.clone());
+        let browse = CollectionRequest::Browse { from, filter, limit, with_vectors };
+        let page = memory::scoped(async {
+            let (mut documents, next) = match target.collection.call(browse).await? {
+                Response::DocumentPage(documents, next) => (documents, next),
+                other => return Err(other.unexpected()),
+            };
+            let extra = documents.drain(wanted.min(documents.len())..).next().map(|it| it.id);
+            points
+                .extend(projection.render(documents.into_iter().map(Found::from).collect()).await?);
+            Ok((extra, next))
+        });
+        match page.await? {
+            (None, next @ Some(_)) => from = next,
+            (next_page_offset, _) => return Ok(Page { points, next_page_offset }),
         }
-        pending.push(document.into());
-        if pending.len() == RENDERED_TOGETHER {
-            points.extend(projection.render(std::mem::take(&mut pending)).await?);
-        }
     }
-    points.extend(projection.render(pending).await?);
-    Ok(Page { points, next_page_offset })
 }

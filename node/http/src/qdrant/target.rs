@@ -3,17 +3,18 @@
 //! In a collection made through this API, all spellings of a UUID are one id. Other collections may
 //! hold such strings as they came, so there every id is taken literally.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use clewdb_protocol::filter::{Condition, FieldPath, Match, Test};
-use clewdb_protocol::request::{CollectionRequest, Response};
+use clewdb_protocol::filter::{Condition, FieldPath, Match, Test, canonical_uuid};
 use clewdb_protocol::{
-    Collection, Database, DocId, Document, Error, ErrorKind, Filter, Language, Metric, Result,
+    Collection, Database, DocId, Error, ErrorKind, Filter, Language, Metric, RawDocument, Result,
     Schema,
 };
 use serde::Deserialize;
 
 use super::wire::{described, refuse_if};
+use crate::raw;
 
 /// Metadata keys that start so are the product's own.
 pub(super) const RESERVED: &str = "clewdb.";
@@ -69,7 +70,13 @@ impl Target {
 
     pub(super) fn filter(&self, filter: Option<PointFilter>) -> Result<Option<Filter>> {
         let Some(PointFilter(filter)) = filter else { return Ok(None) };
-        self.check_words(filter.condition()?, None)?;
+        let stemmed = self.schema.texts.iter().filter(|(name, spec)| {
+            spec.language != Language::None && self.schema.indexes.contains_key(*name)
+        });
+        let stemmed: BTreeSet<_> = stemmed.filter_map(|(name, _)| name.parse().ok()).collect();
+        if !stemmed.is_empty() {
+            check_words(filter.condition()?, None, &stemmed)?;
+        }
         filter.map_ids(|id| Ok(self.id(PointId(id)))).map(Some)
     }
 
@@ -83,50 +90,38 @@ impl Target {
         })
     }
 
-    pub(super) async fn get(
-        &self,
-        ids: Vec<DocId>,
-        with_vectors: bool,
-    ) -> Result<Vec<Option<Document>>> {
-        match self.collection.call(CollectionRequest::Get { ids, with_vectors }).await? {
-            Response::Documents(documents) => Ok(documents),
-            other => Err(other.unexpected()),
-        }
-    }
-
     /// The point with this id, with its vectors.
-    pub(super) async fn point(&self, id: DocId) -> Result<Document> {
-        self.get(vec![id.clone()], true).await?.pop().flatten().ok_or_else(|| no_such_point(&id))
+    pub(super) async fn point(&self, id: DocId) -> Result<RawDocument> {
+        raw::get(&self.collection, vec![id.clone()], true)
+            .await?
+            .pop()
+            .flatten()
+            .ok_or_else(|| no_such_point(&id))
     }
+}
 
-    /// Qdrant matches stems on a field whose index has a stemmer, and our filters never do.
-    fn check_words(&self, condition: &Condition, within: Option<&FieldPath>) -> Result<()> {
-        let whole =
-            |path: &FieldPath| within.map_or_else(|| path.clone(), |outer| outer.join(path));
-        match condition {
-            Condition::All(inner) | Condition::AtLeast(_, inner) => {
-                inner.iter().try_for_each(|inner| self.check_words(inner, within))
-            }
-            Condition::Not(inner) => self.check_words(inner, within),
-            Condition::Nested(path, inner) => self.check_words(inner, Some(&whole(path))),
-            Condition::Field(
-                path,
-                Test::Value(Match::AllWords(_) | Match::AnyWord(_) | Match::Phrase(_)),
-            ) => {
-                let path = whole(path);
-                let stemmed = self.schema.texts.iter().any(|(name, spec)| {
-                    spec.language != Language::None
-                        && self.schema.indexes.contains_key(name)
-                        && name.parse::<FieldPath>().is_ok_and(|field| field == path)
-                });
-                refuse_if(
-                    stemmed,
-                    "a text, text_any or phrase filter on a field whose index has a stemmer",
-                    "filters match whole words, so index the field without stemmer and stopwords",
-                )
-            }
-            Condition::Field(..) | Condition::HasId(_) | Condition::HasVector(_) => Ok(()),
+/// Qdrant matches stems on a field whose index has a stemmer, and our filters never do.
+fn check_words(
+    condition: &Condition,
+    within: Option<&FieldPath>,
+    stemmed: &BTreeSet<FieldPath>,
+) -> Result<()> {
+    let whole = |path: &FieldPath| within.map_or_else(|| path.clone(), |outer| outer.join(path));
+    match condition {
+        Condition::All(inner) | Condition::AtLeast(_, inner) => {
+            inner.iter().try_for_each(|inner| check_words(inner, within, stemmed))
         }
+        Condition::Not(inner) => check_words(inner, within, stemmed),
+        Condition::Nested(path, inner) => check_words(inner, Some(&whole(path)), stemmed),
+        Condition::Field(
+            path,
+            Test::Value(Match::AllWords(_) | Match::AnyWord(_) | Match::Phrase(_)),
+        ) => refuse_if(
+            stemmed.contains(&whole(path)),
+            "a text, text_any or phrase filter on a field whose index has a stemmer",
+            "filters match whole words, so index the field without stemmer and stopwords",
+        ),
+        Condition::Field(..) | Condition::HasId(_) | Condition::HasVector(_) => Ok(()),
     }
 }
 
@@ -142,28 +137,6 @@ pub(super) fn about_collection(error: Error, name: &str) -> Error {
 
 fn no_such_point(id: &DocId) -> Error {
     Error::not_found(format!("No point with id {:.64} found", id.to_string()))
-}
-
-/// Reads a UUID that is plain, hyphenated, in braces or a URN, in either case.
-fn canonical_uuid(text: &str) -> Option<String> {
-    const HYPHENS: [usize; 4] = [8, 13, 18, 23];
-    let wrapped = || text.strip_prefix('{')?.strip_suffix('}');
-    let bare = match text.strip_prefix("urn:uuid:").or_else(wrapped) {
-        Some(inner) if inner.len() == 36 => inner,
-        _ => text,
-    };
-    if !(bare.is_ascii() && matches!(bare.len(), 32 | 36)) {
-        return None;
-    }
-    let mut uuid = bare.to_ascii_lowercase();
-    if uuid.len() == 32 {
-        HYPHENS.iter().for_each(|&at| uuid.insert(at, '-'));
-    }
-    let fits = |(at, byte): (usize, u8)| match HYPHENS.contains(&at) {
-        true => byte == b'-',
-        false => byte.is_ascii_hexdigit(),
-    };
-    uuid.bytes().enumerate().all(fits).then_some(uuid)
 }
 
 #[cfg(test)]

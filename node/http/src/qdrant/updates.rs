@@ -4,17 +4,22 @@
 use std::collections::BTreeMap;
 
 use clewdb_protocol::filter::FieldPath;
-use clewdb_protocol::validation;
-use clewdb_protocol::{DocId, Document, Error, Patch, Payload, Result, Selector, Vectors};
+use clewdb_protocol::{
+    DocId, Edit, Error, Patch, RawDocument, RawPayload, Result, Selector, Vectors, limits, memory,
+    validation,
+};
 use futures_util::future::BoxFuture;
 use serde::Deserialize;
 use serde_json::Value;
 use utoipa::ToSchema;
 
 use super::call::{Call, completed};
-use super::change::{Change, partly};
+use super::change::{Applier, Change, partly};
 use super::target::{PointFilter, PointId, Target};
 use super::wire::{ByVector, Dense, PointVectors, Refused, refuse_if};
+
+/// The memory of one of a request's many small writes, as a change and as its result.
+const STEP_BYTES: usize = 1 << 10;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -58,7 +63,7 @@ struct Point {
     #[serde(alias = "vectors")]
     vector: PointVectors,
     #[schema(value_type = Option<Object>)]
-    payload: Option<Payload>,
+    payload: Option<RawPayload>,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -69,7 +74,7 @@ struct Columns {
     #[schema(value_type = Value)]
     vectors: ByVector<Vec<Dense>>,
     #[schema(value_type = Option<Vec<Option<Object>>>)]
-    payloads: Option<Vec<Option<Payload>>>,
+    payloads: Option<Vec<Option<RawPayload>>>,
 }
 
 /// Either `points`, or the points that match `filter`.
@@ -88,7 +93,7 @@ pub(super) struct Points {
 #[expect(dead_code, reason = "refused features are only parsed")]
 pub(super) struct SetPayload {
     #[schema(value_type = Object)]
-    payload: Payload,
+    payload: RawPayload,
     key: Option<String>,
     points: Option<Vec<PointId>>,
     filter: Option<PointFilter>,
@@ -143,21 +148,22 @@ pub(super) fn single<R>(
         let operation = kind(request);
         Box::pin(async move {
             let target = call.open().await?;
-            operation.check(&target)?.apply(&target.collection).await.map(completed)
+            Applier::new(&call).apply(operation.check(&target)?).await.map(completed)
         })
     }
 }
 
 pub(super) async fn batch(call: Call, request: UpdateBatch) -> Result<Vec<Value>> {
     let target = call.open().await?;
+    memory::charge(request.operations.len() * STEP_BYTES)?;
     let mut changes = Vec::with_capacity(request.operations.len());
     for (number, operation) in request.operations.into_iter().enumerate() {
         let change = operation.check(&target);
         changes.push(change.map_err(|error| error.about(format_args!("operation {number}")))?);
     }
-    let mut results = Vec::with_capacity(changes.len());
+    let (mut results, applier) = (Vec::with_capacity(changes.len()), Applier::new(&call));
     for (number, change) in changes.into_iter().enumerate() {
-        let applied = change.apply(&target.collection).await.map_err(|error| match number {
+        let applied = applier.apply(change).await.map_err(|error| match number {
             0 => error,
             _ => partly(error).about(format_args!("operation {number}, after those before it")),
         });
@@ -175,24 +181,24 @@ impl Operation {
                 return selector(target, points, filter).map(Change::Delete);
             }
             Self::SetPayload(SetPayload { points, filter, payload, key, .. }) => {
-                let patch = match key {
-                    Some(key) => Patch::new().merge_under(path(key)?, payload),
-                    None => Patch::new().merge(payload),
-                };
-                (points, filter, patch)
+                let under = key.map(path).transpose()?;
+                (points, filter, Patch { edits: vec![Edit::Merge { under, fields: payload }] })
             }
             Self::OverwritePayload(SetPayload { points, filter, payload, key, .. }) => {
                 refuse_if(key.is_some(), "overwriting under a key", "set the payload instead")?;
-                (points, filter, Patch::new().replace_payload(payload))
+                (points, filter, Patch { edits: vec![Edit::Replace(payload)] })
             }
             Self::ClearPayload(Points { points, filter, .. }) => {
-                (points, filter, Patch::new().replace_payload(Payload::new()))
+                (points, filter, Patch { edits: vec![Edit::Replace(RawPayload::default())] })
             }
             Self::DeletePayload(DeletePayload { points, filter, keys, .. }) => {
+                limits::check_count("the number of keys", keys.len(), limits::PATCH_STEPS)?;
+                memory::charge(2 * keys.len() * size_of::<Edit>())?;
                 let remove = |patch: Patch, key| path(key).map(|key| patch.remove(key));
                 (points, filter, keys.into_iter().try_fold(Patch::new(), remove)?)
             }
             Self::DeleteVectors(DeleteVectors { points, filter, vector, .. }) => {
+                memory::charge(2 * vector.len() * size_of::<Edit>())?;
                 vector.iter().try_for_each(|name| target.metric(name).map(drop))?;
                 (points, filter, some(vector)?.into_iter().fold(Patch::new(), Patch::remove_vector))
             }
@@ -202,14 +208,14 @@ impl Operation {
 }
 
 impl Upsert {
-    fn documents(self, target: &Target) -> Result<Vec<Document>> {
+    fn documents(self, target: &Target) -> Result<Vec<RawDocument>> {
         unconditional(self.update_filter)?;
         let mode = self.update_mode.as_deref().unwrap_or("upsert");
         refuse_if(mode != "upsert", &format!("the update_mode {mode:.32}"), "leave it out")?;
-        let document = |Point { id, vector, payload }| {
-            let mut document = Document::new(target.id(id)).payload(payload.unwrap_or_default());
-            document.vectors = vector.0;
-            document
+        let document = |Point { id, vector, payload }| RawDocument {
+            id: target.id(id),
+            vectors: vector.0,
+            payload: payload.unwrap_or_default(),
         };
         let documents = match (self.points, self.batch) {
             (Some(points), None) => points.into_iter().map(document).collect(),
@@ -222,14 +228,18 @@ impl Upsert {
 }
 
 impl Columns {
-    fn documents(self, target: &Target) -> Result<Vec<Document>> {
-        let mut documents: Vec<_> = target.ids(self.ids).into_iter().map(Document::new).collect();
+    fn documents(self, target: &Target) -> Result<Vec<RawDocument>> {
+        let vectors = self.vectors.named();
+        let each = size_of::<RawDocument>() + RawDocument::vectors_overhead(vectors.len());
+        memory::charge(self.ids.len() * (each + vectors.keys().map(String::len).sum::<usize>()))?;
+        let mut documents: Vec<_> =
+            target.ids(self.ids).into_iter().map(RawDocument::new).collect();
         let ids = documents.len();
         let check = |what: &str, length: usize| match length == ids {
             true => Ok(()),
             false => Err(Error::invalid(format!("the batch has {ids} ids and {length} {what}"))),
         };
-        for (name, vectors) in self.vectors.named() {
+        for (name, vectors) in vectors {
             check("vectors", vectors.len())?;
             target.metric(&name)?;
             for (document, Dense(vector)) in documents.iter_mut().zip(vectors) {
@@ -250,10 +260,10 @@ impl UpdateVectors {
     /// One patch for each point, so that they can be applied in any order.
     fn patches(self, target: &Target) -> Result<Vec<(Selector, Patch)>> {
         unconditional(self.update_filter)?;
+        memory::charge(self.points.len() * STEP_BYTES)?;
         let mut merged = BTreeMap::<DocId, Vectors>::new();
         for NewVectors { id, vector } in some(self.points)? {
-            let mut document = Document::new(target.id(id));
-            document.vectors = vector.0;
+            let document = RawDocument { vectors: vector.0, ..RawDocument::new(target.id(id)) };
             validation::check(&target.schema, &document)?;
             merged.entry(document.id).or_default().extend(document.vectors);
         }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::marker::PhantomData;
 
-use clewdb_protocol::{Error, Result, Vectors};
+use clewdb_protocol::{Error, RawDocument, Result, Vectors, json};
 use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
 use serde::de::{self, IgnoredAny, IntoDeserializer, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
@@ -166,14 +166,16 @@ impl<T> ByVector<T> {
 }
 
 /// The vectors of one point.
-#[derive(Deserialize)]
-#[serde(from = "ByVector<Dense>")]
 pub(super) struct PointVectors(pub(super) Vectors);
 
 described!(PointVectors, "A list of numbers, or an object of such lists by vector name.");
 
-impl From<ByVector<Dense>> for PointVectors {
-    fn from(vectors: ByVector<Dense>) -> Self {
-        Self(vectors.named().into_iter().map(|(name, Dense(vector))| (name, vector)).collect())
+impl<'de> Deserialize<'de> for PointVectors {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let vectors = ByVector::<Dense>::deserialize(from)?;
+        if let Shape::List(_) = vectors {
+            json::charge(RawDocument::vectors_overhead(1))?;
+        }
+        Ok(Self(vectors.named().into_iter().map(|(name, Dense(vector))| (name, vector)).collect()))
     }
 }

@@ -4,10 +4,22 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::ops::Bound;
 
-use serde_json::Value;
+use super::{FieldPath, Kinds, Micros, Number, canonical_uuid};
+use crate::json::{Json, Lookup, Token};
+use crate::{DocId, FieldKind, Result, turns};
 
-use super::{FieldPath, Micros, Number};
-use crate::{DocId, Payload};
+/// What one condition costs beside the bytes that it reads.
+pub(super) const TEST_WORK: usize = 32;
+
+/// What a condition is asked about: a document, or an element inside one.
+pub(super) struct Subject<'s, 'a> {
+    pub(super) id: Option<&'s DocId>,
+    pub(super) payload: &'s dyn Lookup<'a>,
+    pub(super) has_vector: &'s dyn Fn(&str) -> bool,
+    pub(super) kinds: &'s Kinds,
+    /// The path to the element, if `kinds` has any.
+    pub(super) within: Option<&'s FieldPath>,
+}
 
 #[derive(Debug)]
 pub enum Condition {
@@ -46,10 +58,13 @@ pub enum Match {
     Substring(String),
 }
 
-/// The values that can be matched exactly. `1`, `1.0`, `true` and `"1"` all differ.
+/// The values that can be matched exactly. `1`, `1.0`, `true` and `"1"` all differ, unless the
+/// field's [kind](Kinds) says otherwise.
 #[derive(Debug, Default)]
 pub struct Literals {
     pub strings: BTreeSet<String>,
+    /// The canonical spellings of the UUIDs among the strings that are spelled in another way.
+    pub respelled: BTreeSet<String>,
     pub integers: BTreeSet<Number>,
     pub booleans: BTreeSet<bool>,
 }
@@ -70,77 +85,110 @@ pub fn words(text: &str) -> impl Iterator<Item = Cow<'_, str>> {
 }
 
 impl Condition {
-    pub(super) fn holds(
-        &self,
-        id: Option<&DocId>,
-        payload: &Payload,
-        has_vector: &dyn Fn(&str) -> bool,
-    ) -> bool {
-        let holds = |inner: &Self| inner.holds(id, payload, has_vector);
-        match self {
-            Self::All(inner) => inner.iter().all(holds),
-            Self::AtLeast(count, inner) => {
-                inner.iter().filter(|inner| holds(inner)).take(*count).count() == *count
+    /// It fails only at a [checkpoint](turns::checkpoint).
+    pub(super) fn holds(&self, subject: &Subject<'_, '_>) -> Result<bool> {
+        let &Subject { id, payload, has_vector, kinds, within } = subject;
+        turns::checkpoint(TEST_WORK)?;
+        Ok(match self {
+            Self::All(inner) => {
+                for condition in inner {
+                    if !condition.holds(subject)? {
+                        return Ok(false);
+                    }
+                }
+                true
             }
-            Self::Not(inner) => !holds(inner),
-            Self::Field(path, test) => test.holds(path, payload),
-            Self::Nested(path, inner) => path.any(payload, |element| {
-                element.as_object().is_some_and(|object| inner.holds(None, object, &|_| false))
-            }),
+            Self::AtLeast(count, inner) => {
+                let (mut missing, mut inner) = (*count, inner.iter());
+                while missing > 0
+                    && let Some(condition) = inner.next()
+                {
+                    missing -= usize::from(condition.holds(subject)?);
+                }
+                missing == 0
+            }
+            Self::Not(inner) => !inner.holds(subject)?,
+            Self::Field(path, test) => {
+                turns::checkpoint(path.work(payload))?;
+                test.holds(path, payload, kinds.at(within, path))
+            }
+            Self::Nested(path, inner) => {
+                turns::checkpoint(path.work(payload))?;
+                let whole = || within.map_or_else(|| path.clone(), |outer| outer.join(path));
+                let (within, mut outcome) = ((!kinds.is_empty()).then(whole), Ok(false));
+                let (within, has_vector) = (within.as_ref(), &|_: &str| false);
+                path.any(payload, |element| {
+                    if element.is_object() {
+                        let payload = &element;
+                        outcome =
+                            inner.holds(&Subject { id: None, payload, has_vector, kinds, within });
+                    }
+                    outcome != Ok(false)
+                });
+                outcome?
+            }
             Self::HasId(ids) => id.is_some_and(|id| ids.contains(id)),
             Self::HasVector(name) => has_vector(name),
-        }
+        })
     }
 
-    pub(super) fn fields(&self) -> Vec<String> {
-        let (mut fields, mut pending) = (BTreeSet::new(), vec![self]);
-        while let Some(condition) = pending.pop() {
+    /// The top-level fields that it reads, sorted, and the number of paths in it.
+    pub(super) fn fields(&self) -> (Vec<String>, usize) {
+        let (mut fields, mut paths, mut pending) = (BTreeSet::new(), 0, vec![(self, true)]);
+        while let Some((condition, is_top)) = pending.pop() {
             match condition {
-                Self::All(inner) | Self::AtLeast(_, inner) => pending.extend(inner),
-                Self::Not(inner) => pending.push(inner),
-                Self::Field(path, _) | Self::Nested(path, _) => _ = fields.insert(path.field()),
-                Self::HasId(_) | Self::HasVector(_) => {}
+                Self::All(inner) | Self::AtLeast(_, inner) => {
+                    pending.extend(inner.iter().map(|inner| (inner, is_top)));
+                }
+                Self::Not(inner) => pending.push((inner, is_top)),
+                Self::Nested(_, inner) => pending.push((inner, false)),
+                Self::Field(..) | Self::HasId(_) | Self::HasVector(_) => {}
+            }
+            if let Self::Field(path, _) | Self::Nested(path, _) = condition {
+                fields.extend(is_top.then(|| path.field()));
+                paths += 1;
             }
         }
-        fields.into_iter().map(str::to_owned).collect()
+        (fields.into_iter().map(str::to_owned).collect(), paths)
     }
 }
 
 impl Test {
-    pub fn holds(&self, path: &FieldPath, payload: &Payload) -> bool {
+    fn holds(&self, path: &FieldPath, payload: &dyn Lookup<'_>, kind: FieldKind) -> bool {
         match self {
-            Self::Value(test) => path.any_value(payload, |value| test.holds(value)),
+            Self::Value(test) => path.any_value(payload, |value| test.holds(value, kind)),
             Self::Count(bounds) => {
                 let allows = |count| bounds.contains(&Number::Unsigned(count));
                 path.any(payload, |found| allows(Self::count(found)))
                     || allows(0) && !path.any(payload, |_| true)
             }
-            Self::Null => path.any_value(payload, Value::is_null),
+            Self::Null => path.any_value(payload, Json::is_null),
             Self::Empty => !path.any(payload, |found| Self::count(found) > 0),
         }
     }
 
     /// How many values something that a path leads to stands for.
-    pub fn count(found: &Value) -> u64 {
-        found.as_array().map_or(u64::from(!found.is_null()), |items| items.len() as u64)
+    pub fn count(found: Json<'_>) -> u64 {
+        if found.is_array() { found.elements().count() as u64 } else { (!found.is_null()).into() }
     }
 }
 
 impl Match {
-    fn holds(&self, value: &Value) -> bool {
-        match (self, value) {
-            (Self::OneOf(literals), _) => literals.contains(value),
-            (Self::Except(literals), _) => !value.is_null() && !literals.contains(value),
-            (Self::Numbers(bounds), Value::Number(number)) => bounds.contains(&number.into()),
-            (_, Value::String(text)) => self.holds_for_string(text),
+    fn holds(&self, value: Json<'_>, kind: FieldKind) -> bool {
+        match (self, value.token()) {
+            (_, Token::String(text)) => self.holds_for_string(&text, kind),
+            (Self::OneOf(literals), token) => literals.has_scalar(&token, kind),
+            (Self::Except(_), Token::Null) => false,
+            (Self::Except(literals), token) => !literals.has_scalar(&token, kind),
+            (Self::Numbers(bounds), Token::Number(number)) => bounds.contains(&(&number).into()),
             _ => false,
         }
     }
 
-    pub fn holds_for_string(&self, text: &str) -> bool {
+    pub fn holds_for_string(&self, text: &str, kind: FieldKind) -> bool {
         match self {
-            Self::OneOf(literals) => literals.strings.contains(text),
-            Self::Except(literals) => !literals.strings.contains(text),
+            Self::OneOf(literals) => literals.has_string(text, kind),
+            Self::Except(literals) => !literals.has_string(text, kind),
             Self::Numbers(_) => false,
             Self::Dates(bounds) => Micros::parse(text).is_some_and(|time| bounds.contains(&time)),
             Self::AllWords(wanted) => {
@@ -164,11 +212,23 @@ fn spaced(words: impl Iterator<Item = impl AsRef<str>>) -> String {
 }
 
 impl Literals {
-    fn contains(&self, value: &Value) -> bool {
-        match value {
-            Value::String(text) => self.strings.contains(text),
-            Value::Number(number) => !number.is_f64() && self.integers.contains(&number.into()),
-            Value::Bool(flag) => self.booleans.contains(flag),
+    /// Whether a string in a field of this kind is one of them.
+    pub fn has_string(&self, text: &str, kind: FieldKind) -> bool {
+        let has_uuid =
+            |uuid: String| self.strings.contains(&uuid) || self.respelled.contains(&uuid);
+        self.strings.contains(text)
+            || kind == FieldKind::Uuid && canonical_uuid(text).is_some_and(has_uuid)
+    }
+
+    /// Whether a number in a field of this kind is one of them.
+    pub fn has_number(&self, number: Number, kind: FieldKind) -> bool {
+        (!number.is_float() || kind == FieldKind::Integer) && self.integers.contains(&number)
+    }
+
+    fn has_scalar(&self, token: &Token<'_>, kind: FieldKind) -> bool {
+        match token {
+            Token::Number(number) => self.has_number(number.into(), kind),
+            Token::Bool(flag) => self.booleans.contains(flag),
             _ => false,
         }
     }

@@ -8,9 +8,11 @@ mod build;
 mod condition;
 #[doc(hidden)]
 mod datetime;
+mod edit;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
+mod kinds;
 #[doc(hidden)]
 mod number;
 mod parse;
@@ -26,14 +28,19 @@ use std::sync::{Arc, OnceLock};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::Value;
 
+use self::condition::Subject;
 #[doc(hidden)]
 pub use self::{
     condition::{Bounds, Condition, Literals, Match, Test, words},
     datetime::Micros,
+    edit::{Change, Members, rewrite},
+    kinds::{Kinds, canonical_uuid},
     number::Number,
-    path::{FieldPath, Step, merge_fields},
+    path::{FieldPath, Step},
 };
-use crate::{DocId, Error, Payload, Result, limits};
+use crate::json::{self, Fields};
+use crate::memory::ALLOCATION_OVERHEAD;
+use crate::{DocId, Error, Payload, RawPayload, Result, limits};
 
 /// A condition on documents. The default one matches them all.
 ///
@@ -64,6 +71,8 @@ struct Source {
 struct Parsed {
     condition: Condition,
     fields: Vec<String>,
+    /// How many of its conditions read the payload.
+    paths: usize,
 }
 
 impl Filter {
@@ -79,7 +88,8 @@ impl Filter {
         let parse = || {
             limits::check_nesting(&self.0.json, 0)?;
             let condition = parse::condition(&self.0.json)?;
-            Ok(Parsed { fields: condition.fields(), condition })
+            let (fields, paths) = condition.fields();
+            Ok(Parsed { condition, fields, paths })
         };
         let parsed = self.0.parsed.get_or_init(parse);
         parsed.as_ref().map_err(|error: &Error| error.clone().about("the filter"))
@@ -95,12 +105,34 @@ impl Filter {
         Ok(&self.parsed()?.condition)
     }
 
-    /// The payload's top-level fields that the answer depends on, sorted.
+    /// About how many bytes it reads to judge a payload of `bytes`, at most.
     #[doc(hidden)]
-    pub fn fields(&self) -> Result<&[String]> {
-        Ok(&self.parsed()?.fields)
+    pub fn work(&self, bytes: usize) -> Result<usize> {
+        Ok(self.parsed()?.paths.saturating_mul(bytes + condition::TEST_WORK))
     }
 
+    /// About the memory that it takes once it is parsed, and that a filter made from it takes again.
+    #[doc(hidden)]
+    pub fn size_in_memory(&self) -> Result<usize> {
+        limits::check_nesting(&self.0.json, 0)?;
+        Ok(json::tree_size(&self.0.json) + parsed_size(&self.0.json))
+    }
+
+    /// Whether a document matches, given the text of its payload.
+    #[doc(hidden)]
+    pub fn matches_text(
+        &self,
+        id: &DocId,
+        payload: &[u8],
+        has_vector: &dyn Fn(&str) -> bool,
+        kinds: &Kinds,
+    ) -> Result<bool> {
+        let Parsed { condition, fields, .. } = self.parsed()?;
+        let payload = &Fields::of(payload, fields).map_err(RawPayload::malformed)?;
+        condition.holds(&Subject { id: Some(id), payload, has_vector, kinds, within: None })
+    }
+
+    /// Whether a document matches, in a collection with no payload indexes.
     #[doc(hidden)]
     pub fn matches(
         &self,
@@ -108,7 +140,7 @@ impl Filter {
         payload: &Payload,
         has_vector: &dyn Fn(&str) -> bool,
     ) -> Result<bool> {
-        Ok(self.condition()?.holds(Some(id), payload, has_vector))
+        self.matches_text(id, RawPayload::from(payload).text(), has_vector, &Kinds::default())
     }
 
     /// The same filter, with every id that it names passed through `respell`.
@@ -132,6 +164,25 @@ impl Filter {
         let mut json = self.into_json();
         walk(&mut json, &mut respell)?;
         Ok(Self::unchecked(json))
+    }
+}
+
+/// About the memory of the [`Condition`] that a filter's JSON becomes.
+fn parsed_size(json: &Value) -> usize {
+    /// An id or a value in a set, or a word or a step of a path.
+    const ITEM_BYTES: usize = 2 * size_of::<String>() + ALLOCATION_OVERHEAD;
+    let operand = |value: &Value| match value {
+        Value::String(text) => {
+            let breaks = text.chars().filter(|c| !c.is_alphanumeric()).count();
+            2 * text.len() + (1 + breaks) * ITEM_BYTES
+        }
+        other => parsed_size(other),
+    };
+    match json {
+        Value::Object(map) => size_of::<Condition>() + map.values().map(operand).sum::<usize>(),
+        Value::Array(items) => items.iter().map(parsed_size).sum(),
+        Value::String(text) => text.len() + ITEM_BYTES,
+        _ => 2 * size_of::<DocId>(),
     }
 }
 
@@ -174,8 +225,10 @@ impl std::str::FromStr for Filter {
     type Err = Error;
 
     fn from_str(json: &str) -> Result<Self> {
-        let strict::Json(json) = serde_json::from_str(json)
-            .map_err(|cause| Error::invalid(format!("cannot read the filter as JSON: {cause}")))?;
+        let strict::Json(json) = json::parse(json.as_bytes()).map_err(|cause| {
+            json::refusal_or(|| Error::invalid(format!("cannot read the filter as JSON: {cause}")))
+        })?;
+        crate::memory::charge(parsed_size(&json))?;
         json.try_into()
     }
 }
@@ -189,6 +242,7 @@ impl Serialize for Filter {
 impl<'de> Deserialize<'de> for Filter {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         let strict::Json(json) = crate::codec::json::deserialize(from)?;
+        json::charge(parsed_size(&json))?;
         json.try_into().map_err(serde::de::Error::custom)
     }
 }

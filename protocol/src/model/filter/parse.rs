@@ -8,7 +8,9 @@ use std::ops::Bound;
 
 use serde_json::Value;
 
-use super::{Bounds, Condition, FieldPath, Literals, Match, Micros, Number, Test, words};
+use super::{
+    Bounds, Condition, FieldPath, Literals, Match, Micros, Number, Test, canonical_uuid, words,
+};
 use crate::{DocId, Error, Result};
 
 const CLAUSES: [&str; 4] = ["must", "should", "must_not", "min_should"];
@@ -116,7 +118,10 @@ fn literals(values: &[Value]) -> Result<Literals> {
     let mut literals = Literals::default();
     for value in values {
         match value {
-            Value::String(text) => literals.strings.insert(text.clone()),
+            Value::String(text) => {
+                literals.respelled.extend(canonical_uuid(text).filter(|uuid| uuid != text));
+                literals.strings.insert(text.clone())
+            }
             Value::Number(number) if !number.is_f64() => literals.integers.insert(number.into()),
             Value::Bool(flag) => literals.booleans.insert(*flag),
             _ => {

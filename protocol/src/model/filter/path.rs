@@ -1,11 +1,9 @@
-//! Paths into a payload, and reading, merging and removing at them.
+//! Paths into a payload, and what they lead to in its text.
 
 use std::str::FromStr;
 
-use serde_json::Value;
-
-use crate::model::document::json_size;
-use crate::{Error, Payload, Result, limits};
+use crate::json::{Json, Lookup};
+use crate::{Error, Result, limits};
 
 /// One step of a [`FieldPath`].
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -53,132 +51,54 @@ impl FieldPath {
     }
 
     /// Whether `test` holds for anything that the path leads to. An array is passed whole.
-    pub fn any<'a>(&self, payload: &'a Payload, mut test: impl FnMut(&'a Value) -> bool) -> bool {
-        payload.get(&self.field).is_some_and(|value| any(value, &self.below, &mut test))
+    pub fn any<'a>(
+        &self,
+        payload: &dyn Lookup<'a>,
+        mut test: impl FnMut(Json<'a>) -> bool,
+    ) -> bool {
+        payload.field(&self.field).is_some_and(|value| any(value, &self.below, &mut test))
     }
 
     /// Like [`any`](Self::any), but an array stands for its elements, one level deep.
     pub fn any_value<'a>(
         &self,
-        payload: &'a Payload,
-        mut test: impl FnMut(&'a Value) -> bool,
+        payload: &dyn Lookup<'a>,
+        mut test: impl FnMut(Json<'a>) -> bool,
     ) -> bool {
-        self.any(payload, |found| match found {
-            Value::Array(items) => items.iter().any(&mut test),
-            _ => test(found),
+        self.any(payload, |found| match found.is_array() {
+            true => found.elements().any(&mut test),
+            false => test(found),
         })
     }
 
     /// Visits every value that [`any_value`](Self::any_value) would test.
-    pub fn values<'a>(&self, payload: &'a Payload, mut visit: impl FnMut(&'a Value)) {
+    pub fn values<'a>(&self, payload: &dyn Lookup<'a>, mut visit: impl FnMut(Json<'a>)) {
         self.any_value(payload, |value| {
             visit(value);
             false
         });
     }
 
-    /// [Merges](merge_fields) `fields` into every object that the path leads to. What is missing or
-    /// of the wrong type on the way becomes an empty object or array; arrays never grow.
-    ///
-    /// A path with `[]` multiplies what it writes, so this stops, with `payload` half changed, once
-    /// that is more than a document may hold.
-    pub fn merge_fields(&self, payload: &mut Payload, fields: &Payload) -> Result<()> {
-        let start = payload.entry(&self.field).or_insert(Value::Null);
-        // The braces are not written where there is an object already.
-        Merger { fields, size: json_size(fields) - 2, written: 0 }.merge(start, &self.below)
-    }
-
-    /// Removes the fields that the path leads to. A final `[]` empties the array, and a final index
-    /// does nothing, since a repeat would remove another element.
-    pub fn remove(&self, payload: &mut Payload) {
-        if self.below.is_empty() {
-            payload.remove(&self.field);
-        } else if let Some(value) = payload.get_mut(&self.field) {
-            remove(value, &self.below);
-        }
+    /// How many bytes a walk reads in `payload`, at most.
+    pub fn work<'a>(&self, payload: &dyn Lookup<'a>) -> usize {
+        payload.field(&self.field).map_or(0, |value| value.text().len() * (1 + self.below.len()))
     }
 }
 
-/// Sets each of `fields` in `object`. A null removes the field.
-pub fn merge_fields(object: &mut Payload, fields: &Payload) {
-    for (name, value) in fields {
-        match value {
-            Value::Null => object.remove(name),
-            _ => object.insert(name.clone(), value.clone()),
-        };
-    }
-}
-
-fn any<'a>(value: &'a Value, steps: &[Step], test: &mut impl FnMut(&'a Value) -> bool) -> bool {
+fn any<'a>(value: Json<'a>, steps: &[Step], test: &mut impl FnMut(Json<'a>) -> bool) -> bool {
     let Some((step, rest)) = steps.split_first() else { return test(value) };
-    let children = match (step, value) {
-        (Step::Key(key), Value::Object(map)) => map.get(key).map(std::slice::from_ref),
-        (_, Value::Array(items)) => items.get(step.span(items.len())),
-        _ => None,
+    let child = match step {
+        Step::Each => return value.elements().any(|element| any(element, rest, test)),
+        Step::Key(key) => value.get(key),
+        Step::Index(index) => usize::try_from(*index).ok().and_then(|at| value.elements().nth(at)),
     };
-    children.unwrap_or_default().iter().any(|child| any(child, rest, test))
-}
-
-struct Merger<'a> {
-    fields: &'a Payload,
-    size: usize,
-    written: usize,
-}
-
-impl Merger<'_> {
-    fn merge(&mut self, value: &mut Value, steps: &[Step]) -> Result<()> {
-        match (steps, value) {
-            ([], Value::Object(map)) => {
-                self.charge(self.size).map(|()| merge_fields(map, self.fields))
-            }
-            ([Step::Key(key), rest @ ..], Value::Object(map)) => {
-                self.charge(key.len())?;
-                self.merge(map.entry(key).or_insert(Value::Null), rest)
-            }
-            ([] | [Step::Key(_), ..], other) => {
-                *other = Payload::new().into();
-                self.merge(other, steps)
-            }
-            ([step, rest @ ..], Value::Array(items)) => {
-                let span = step.span(items.len());
-                items[span].iter_mut().try_for_each(|item| self.merge(item, rest))
-            }
-            (_, other) => {
-                *other = Value::Array(Vec::new());
-                Ok(())
-            }
-        }
-    }
-
-    fn charge(&mut self, bytes: usize) -> Result<()> {
-        self.written += bytes;
-        limits::check_bytes("what the update writes", self.written, limits::VALUE_BYTES)
-    }
-}
-
-fn remove(value: &mut Value, steps: &[Step]) {
-    match (steps, value) {
-        ([Step::Key(key)], Value::Object(map)) => _ = map.remove(key),
-        ([Step::Each], Value::Array(items)) => items.clear(),
-        ([Step::Key(key), rest @ ..], Value::Object(map)) => {
-            map.get_mut(key).into_iter().for_each(|child| remove(child, rest));
-        }
-        ([step, rest @ ..], Value::Array(items)) => {
-            let span = step.span(items.len());
-            items[span].iter_mut().for_each(|item| remove(item, rest));
-        }
-        _ => {}
-    }
+    child.is_some_and(|child| any(child, rest, test))
 }
 
 impl Step {
-    /// The positions that this step picks in an array of `length` elements.
-    fn span(&self, length: usize) -> std::ops::Range<usize> {
-        match *self {
-            Self::Each => 0..length,
-            Self::Index(index) if index < length as u64 => index as usize..index as usize + 1,
-            _ => 0..0,
-        }
+    /// Whether this step leads to the element of an array at position `at`.
+    pub(super) fn picks(&self, at: u64) -> bool {
+        matches!(self, Self::Each) || *self == Self::Index(at)
     }
 }
 

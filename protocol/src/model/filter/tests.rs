@@ -156,10 +156,38 @@ fn filters_survive_both_encodings_and_respell_their_ids() {
     assert_eq!(respelled, Filter::range("f", 0.1..).and(!Filter::has_id(["A"])));
 }
 
+fn merge(fields: &RawPayload) -> Change<'_> {
+    Change::Merge(Members::new(Members::of(fields.json())).unwrap())
+}
+
+/// The changed payload, whose text must be in the spelling that is stored.
+fn changed(start: &Value, path: &FieldPath, change: &Change<'_>) -> Result<Value> {
+    let text = rewrite(&(&payload(start.clone())).into(), &Vec::from_iter(path.steps()), change)?;
+    assert_eq!(text, RawPayload::from(&text.parse()?));
+    Ok(text.parse()?.into())
+}
+
+#[test]
+fn a_path_is_set_wherever_it_leads() {
+    let start = json!({"a": [{"x": 1}, 2], "m": 0, "z": 0});
+    for (path, field, expected) in [
+        ("a[1]", "a", json!([{"x": 1}, 7])),
+        ("a[]", "a", json!([7, 7])),
+        ("a[].b", "a", json!([{"b": 7, "x": 1}, {"b": 7}])),
+        ("m", "m", json!(7)),
+        ("n.o.p", "n", json!({"o": {"p": 7}})),
+    ] {
+        let mut whole = start.clone();
+        whole[field] = expected;
+        let change = Change::Set(json::Json::new(b"7"));
+        assert_eq!(changed(&start, &path.parse().unwrap(), &change), Ok(whole), "{path}");
+    }
+}
+
 #[test]
 fn paths_merge_and_remove() {
     let start = json!({"a": [{"x": 1}, 2], "b.c": {"x": 1}});
-    let fields = payload(json!({"x": null, "y": 3}));
+    let fields = RawPayload::from(&payload(json!({"x": null, "y": 3})));
     for (path, field, merged, removed) in [
         ("a[]", "a", json!([{"y": 3}, {"y": 3}]), json!([])),
         ("a[0]", "a", json!([{"y": 3}, 2]), start["a"].clone()),
@@ -170,10 +198,9 @@ fn paths_merge_and_remove() {
         ("n[].m", "n", json!([]), Value::Null),
     ] {
         let path: FieldPath = path.parse().unwrap();
-        let (mut one, mut other) = (payload(start.clone()), payload(start.clone()));
-        path.merge_fields(&mut one, &fields).unwrap();
-        path.remove(&mut other);
-        assert_eq!((&one[field], &Value::from(other)[field]), (&merged, &removed), "{path:?}");
+        let one = changed(&start, &path, &merge(&fields)).unwrap();
+        let other = changed(&start, &path, &Change::Remove).unwrap();
+        assert_eq!((&one[field], &other[field]), (&merged, &removed), "{path:?}");
     }
     for bad in ["", ".a", "a.", "[0]", "a[", "a[-1]", "a[+1]", "a[0]b", "\"a", "\"a\"b", "a.[0]"] {
         assert!(bad.parse::<FieldPath>().is_err(), "{bad}");
@@ -186,11 +213,9 @@ fn a_merge_into_every_element_stops_at_the_size_of_a_document() {
     for (path, fields) in
         [("a[]".into(), json!({ "b": long })), (format!("a[].{long}[]"), json!({}))]
     {
-        let (path, mut many) =
-            (path.parse::<FieldPath>().unwrap(), payload(json!({"a": vec![0; 100]})));
-        let error = path.merge_fields(&mut many, &payload(fields)).unwrap_err();
+        let (path, fields) = (path.parse().unwrap(), RawPayload::from(&payload(fields)));
+        let error = changed(&json!({"a": vec![0; 100]}), &path, &merge(&fields)).unwrap_err();
         assert!(error.message().contains("16 MiB"), "{error}");
-        assert_eq!(many["a"][20], 0);
     }
 }
 

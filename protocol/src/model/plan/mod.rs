@@ -114,6 +114,13 @@ impl Query {
         Self { sort: Some(Sort::Id), ..self }
     }
 
+    /// Whether it ranks every document that its filter matches, and keeps its hits whatever their
+    /// scores.
+    #[doc(hidden)]
+    pub fn keeps_all_matches(&self) -> bool {
+        self.prefetches.is_empty() && self.min_score.is_none() && self.mmr.is_none()
+    }
+
     /// How many documents this stage has to put in order before it can pick its hits.
     #[doc(hidden)]
     pub fn depth(&self) -> usize {

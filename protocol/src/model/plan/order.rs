@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Number, Value};
 
 use crate::filter::{self, FieldPath, Micros};
+use crate::json::{Json, Token};
 use crate::model::document::json_size;
 use crate::{Error, Result};
 
@@ -77,6 +78,16 @@ impl Order {
     pub fn number_of(value: &Value) -> Option<Number> {
         let date = || Micros::parse(value.as_str()?).map(|Micros(micros)| micros.into());
         value.as_number().cloned().or_else(date)
+    }
+
+    /// Like [`number_of`](Self::number_of), for a value in a stored payload.
+    #[doc(hidden)]
+    pub fn number_in(value: Json<'_>) -> Option<Number> {
+        match value.token() {
+            Token::Number(number) => Some(number),
+            Token::String(text) => Micros::parse(&text).map(|Micros(micros)| micros.into()),
+            _ => None,
+        }
     }
 
     /// Checks the path and the start, and returns their size.

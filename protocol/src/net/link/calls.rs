@@ -9,6 +9,7 @@ use tokio::sync::{OwnedSemaphorePermit, oneshot};
 use tokio::time::Instant;
 
 use crate::Error;
+use crate::memory::Payer;
 
 /// Why a call has no reply.
 #[derive(Clone, Debug)]
@@ -34,6 +35,8 @@ pub(super) struct Call {
     pub(super) caller: oneshot::Sender<Outcome>,
     pub(super) deadline: Instant,
     pub(super) on_silence: OnSilence,
+    /// Whose memory a large reply takes.
+    pub(super) payer: Payer,
     /// Stays taken if the caller goes away, since the other side is still at work.
     pub(super) _room: OwnedSemaphorePermit,
 }
@@ -70,8 +73,9 @@ impl Calls {
         Some((self.last_id, sooner))
     }
 
-    pub(super) fn contains(&self, id: u64) -> bool {
-        self.waiting.contains_key(&id)
+    /// Who pays for the reply to a call, if that is still awaited.
+    pub(super) fn payer(&self, id: u64) -> Option<Payer> {
+        self.waiting.get(&id).map(|call| call.payer.clone())
     }
 
     pub(super) fn remove(&mut self, id: u64) -> Option<Call> {

@@ -17,7 +17,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::lane::Backlog;
 use super::{CallError, Link};
-use crate::net::budget::Charge;
+use crate::memory::{Buffer, Grant, REQUEST_OVERHEAD, Reservation};
 use crate::net::frame::{self, FrameReader, HEADER_BYTES, Header, Kind, Preface};
 use crate::peer::Class;
 use crate::{Error, Result, wire};
@@ -25,7 +25,13 @@ use crate::{Error, Result, wire};
 /// No more requests are read from a lane while this much of its replies is unsent.
 const REPLY_BACKLOG: Backlog = Backlog { small: 256 << 10, large: 16 << 20 };
 /// A reply up to this size fits in what its request was charged.
-const PREPAID_BYTES: usize = crate::net::budget::REQUEST_OVERHEAD;
+const PREPAID_BYTES: usize = REQUEST_OVERHEAD;
+/// What every request is charged. A small one has the rest of its overhead in hand.
+const FIXED_BYTES: usize = REQUEST_OVERHEAD / 2;
+/// A request is expected to take this many times its size: as it came, decoded, and in the log.
+const COPIES: usize = 3;
+/// A longer reply may be turned away. No write has such a reply, so that changes nothing.
+const REFUSABLE_BYTES: usize = 1 << 20;
 /// How long past its deadline a request may run before it is dropped.
 const OVERRUN: Duration = Duration::from_secs(1);
 
@@ -106,11 +112,17 @@ async fn read_replies(link: &Link, mut reader: Reader) -> Result<()> {
 async fn read_large_reply(link: &Link, mut reader: Reader) -> Result<()> {
     let Some(header) = reader.large_header().await? else { return Ok(()) };
     frame::check_length(header.length)?;
-    if !link.calls.lock().contains(header.id) {
-        return Ok(());
-    }
+    let Some(payer) = link.calls.lock().payer(header.id) else { return Ok(()) };
+    let room = (header.length > REFUSABLE_BYTES).then(|| payer.reserve(header.length));
+    let room = match room.transpose() {
+        Ok(room) => room.unwrap_or_default(),
+        Err(refusal) => {
+            link.complete(header.id, Err(CallError::Failed(refusal)));
+            return Ok(());
+        }
+    };
     match reader.large_body(header.length).await {
-        Some(body) => deliver(link, header, body)?,
+        Some(body) => deliver(link, header, room.attach(body))?,
         None => link.complete(header.id, Err(CallError::Lost("the reply broke off".into()))),
     }
     Ok(())
@@ -154,15 +166,18 @@ impl<R: Responder> Requests<'_, R> {
             let Some((header, body)) = frame else { break };
             match header.kind {
                 Kind::Request | Kind::Notice => {
-                    let Some(charge) = self.admit(header) else { continue };
+                    let Some(grant) = self.admit(header) else { continue };
                     let at_once = AssertUnwindSafe(|| self.responder.respond_at_once(&body));
                     // After a panic the usual way has the next, and reports it.
                     match std::panic::catch_unwind(at_once).ok().flatten() {
                         Some(answer) => {
-                            drop(charge);
+                            drop(grant);
                             self.reply(header, answer);
                         }
-                        None => running.push(self.answer(header, body, Instant::now(), charge)),
+                        None => {
+                            let memory = Reservation::open(grant, FIXED_BYTES + body.len());
+                            running.push(self.answer(header, body, Instant::now(), memory));
+                        }
                     }
                 }
                 Kind::Stopping => self.link.other_side_stopping.store(true, Relaxed),
@@ -186,9 +201,17 @@ impl<R: Responder> Requests<'_, R> {
             return Err(misplaced(header.kind));
         }
         let arrived = Instant::now();
-        let Some(charge) = self.admit(header) else { return Ok(()) };
+        let Some(grant) = self.admit(header) else { return Ok(()) };
+        let memory = Reservation::open(grant, FIXED_BYTES);
+        let room = match memory.payer().reserve(header.length) {
+            Ok(room) => room,
+            Err(refusal) => {
+                self.reply(header, refusal.into());
+                return Ok(());
+            }
+        };
         match timeout_at(arrived + header.timeout, reader.large_body(header.length)).await {
-            Ok(Some(body)) => self.answer(header, body, arrived, charge).await,
+            Ok(Some(body)) => self.answer(header, room.attach(body), arrived, memory).await,
             _ => {
                 self.reply(header, Error::unavailable("the request did not arrive in time").into())
             }
@@ -197,46 +220,60 @@ impl<R: Responder> Requests<'_, R> {
     }
 
     /// Takes room for a request, or answers it with the reason why not.
-    fn admit(&self, request: Header) -> Option<Charge> {
-        let Header { length, .. } = request;
-        let budget = &self.link.channel(self.class).budget;
-        let charge = frame::check_length(length)
-            .and_then(|()| budget.admit(length).ok_or_else(|| self.overloaded()));
-        charge.map_err(|error| self.reply(request, error.into())).ok()
+    fn admit(&self, request: Header) -> Option<Grant> {
+        let mut grant = self.link.channel(self.class).pool.empty_grant();
+        let admitted = frame::check_length(request.length).and_then(|()| {
+            let expected = (COPIES * request.length).min(grant.most() / 2).max(request.length);
+            grant
+                .extend_to(REQUEST_OVERHEAD.max(FIXED_BYTES + expected))
+                .inspect_err(|_| self.responder.refused())
+        });
+        admitted.map(|()| grant).map_err(|error| self.reply(request, error.into())).ok()
     }
 
-    async fn answer(&self, request: Header, body: Bytes, arrived: Instant, charge: Charge) {
+    async fn answer(&self, request: Header, body: Bytes, arrived: Instant, memory: Reservation) {
         let deadline = arrived + request.timeout;
-        let respond = AssertUnwindSafe(self.responder.respond(self.class, body, deadline));
-        let answer = match timeout_at(deadline + OVERRUN, respond.catch_unwind()).await {
-            Ok(Ok(answer)) => answer,
-            Ok(Err(_)) => Error::outcome_unknown("the request made the node panic").into(),
-            Err(_) => Error::outcome_unknown("the request ran past its deadline").into(),
-        };
-        drop(charge);
-        self.reply(request, answer);
+        let respond = memory.cover(self.responder.respond(self.class, body, deadline));
+        let answer =
+            match timeout_at(deadline + OVERRUN, AssertUnwindSafe(respond).catch_unwind()).await {
+                Ok(Ok(answer)) => answer,
+                Ok(Err(_)) => Error::outcome_unknown("the request made the node panic").into(),
+                Err(_) => Error::outcome_unknown("the request ran past its deadline").into(),
+            };
+        match answer.result {
+            // It was encoded on the request's account, and holds that memory until it is sent.
+            Ok(body)
+                if body.len() > Buffer::FREE_BYTES && frame::check_length(body.len()).is_ok() =>
+            {
+                self.send(request, Kind::Reply, body, None);
+            }
+            _ => self.reply(request, answer),
+        }
     }
 
+    /// Sends an answer whose memory is not yet counted.
     fn reply(&self, request: Header, Answer { result, expendable }: Answer) {
-        if request.kind == Kind::Notice {
-            return;
-        }
-        let channel = self.link.channel(self.class);
         let result = result.and_then(|body| frame::check_length(body.len()).map(|()| body));
         let (kind, body) = match result {
             Ok(body) => (Kind::Reply, body),
             Err(error) => (Kind::Failure, wire::encode_failure(self.link.version, &error)),
         };
-        let (charge, had_room) = channel.budget.take(body.len(), HEADER_BYTES);
-        if !had_room && expendable && body.len() > PREPAID_BYTES {
-            drop(charge);
-            return self.reply(request, self.overloaded().into());
+        let mut grant = self.link.channel(self.class).pool.empty_grant();
+        if expendable
+            && body.len() > PREPAID_BYTES
+            && let Err(refusal) = grant.extend_to(body.len())
+        {
+            self.responder.refused();
+            return self.reply(request, refusal.into());
         }
-        channel.replies.push(Header::new(kind, request.id, &body), body, Some(charge));
+        grant.force_to(HEADER_BYTES + body.len());
+        self.send(request, kind, body, Some(grant));
     }
 
-    fn overloaded(&self) -> Error {
-        self.responder.refused();
-        Error::overloaded("the node has too many requests under way; slow down and retry")
+    fn send(&self, request: Header, kind: Kind, body: Bytes, grant: Option<Grant>) {
+        if request.kind != Kind::Notice {
+            let replies = &self.link.channel(self.class).replies;
+            replies.push(Header::new(kind, request.id, &body), body, grant);
+        }
     }
 }

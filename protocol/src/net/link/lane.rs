@@ -13,7 +13,7 @@ use quinn::{Connection, SendStream, WriteError};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use crate::net::budget::Charge;
+use crate::memory::Grant;
 use crate::net::frame::{HEADER_BYTES, Header, Kind, Preface, SMALL_BYTES, STALL_LIMIT};
 use crate::peer::Class;
 
@@ -41,7 +41,7 @@ pub(super) struct Lane {
 #[derive(Default)]
 struct Queue {
     small: Vec<u8>,
-    small_charge: Option<Charge>,
+    small_charge: Option<Grant>,
     large: VecDeque<Large>,
     backlog: Backlog,
     closed: bool,
@@ -51,7 +51,7 @@ struct Large {
     header: Header,
     body: Bytes,
     queued_at: Instant,
-    _charge: Option<Charge>,
+    _charge: Option<Grant>,
 }
 
 impl Lane {
@@ -66,7 +66,7 @@ impl Lane {
     }
 
     /// Queues a frame. `charge` is held until it is written.
-    pub(super) fn push(&self, header: Header, body: Bytes, charge: Option<Charge>) {
+    pub(super) fn push(&self, header: Header, body: Bytes, charge: Option<Grant>) {
         let mut queue = self.queue.lock();
         if queue.closed {
             return;

@@ -1,6 +1,6 @@
 //! Requests and replies over one QUIC connection, in both directions.
 //!
-//! Each class has its own lanes, window and budget, so no class waits for another. Replies have
+//! Each class has its own lanes, window and pool of memory, so no class waits for another. Replies have
 //! lanes apart from requests, and their readers never wait, so backpressure cannot deadlock.
 
 mod calls;
@@ -25,9 +25,9 @@ use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::budget::{Budget, REQUEST_OVERHEAD};
 use super::frame::{self, CLASSES, Header, Kind, SMALL_BYTES};
 use super::quic::Tasks;
+use crate::memory::{self, Pool, REQUEST_OVERHEAD};
 use crate::peer::{Class, ProtocolVersion};
 use crate::{Error, Result};
 
@@ -35,8 +35,8 @@ use crate::{Error, Result};
 const WINDOW: Backlog = Backlog { small: 16 << 20, large: 32 << 20 };
 /// Requests that timed out leave the window but may still be queued. This bounds those.
 const QUEUE_LIMIT: Backlog = Backlog { small: 2 * WINDOW.small, large: 4 * WINDOW.large };
-/// Enough for a full window, so a peer that keeps to its own is not refused.
-pub(super) const CLASS_BUDGET: usize = 3 * WINDOW.large;
+/// The memory for one peer's gossip. It holds a full window, so no load can have gossip refused.
+pub(super) const GOSSIP_BYTES: usize = 3 * WINDOW.large;
 const NOTICE_TIMEOUT: Duration = Duration::from_secs(10);
 const PULSE: Duration = Duration::from_millis(500);
 /// Pulses without a packet, where a keep-alive is due every second, before a link is silent. Counting
@@ -69,7 +69,7 @@ struct Channel {
     /// For small requests, and for large ones.
     windows: [Arc<Semaphore>; 2],
     /// For the other side's requests and the replies to them.
-    budget: Arc<Budget>,
+    pool: Arc<Pool>,
 }
 
 /// Why a link is told to stop, and so whether the other side should expect to reach this node again.
@@ -92,13 +92,13 @@ impl Link {
     pub(super) fn new(
         connection: Connection,
         version: ProtocolVersion,
-        budget: impl Fn(Class) -> Arc<Budget>,
+        pool: impl Fn(Class) -> Arc<Pool>,
     ) -> Arc<Self> {
         let channel = |class| Channel {
             requests: Lane::new(class, false),
             replies: Lane::new(class, true),
             windows: [WINDOW.small, WINDOW.large].map(|bytes| Arc::new(Semaphore::new(bytes))),
-            budget: budget(class),
+            pool: pool(class),
         };
         Arc::new(Self {
             connection,
@@ -116,7 +116,7 @@ impl Link {
 
     /// A link on which the other side has no room for requests.
     pub(crate) fn outbound(connection: Connection, version: ProtocolVersion) -> Arc<Self> {
-        let nothing = Budget::new(0, None);
+        let nothing = Pool::apart(0);
         Self::new(connection, version, |_| Arc::clone(&nothing))
     }
 
@@ -152,7 +152,7 @@ impl Link {
             return Err(full());
         }
         let (caller, reply) = oneshot::channel();
-        let call = Call { caller, deadline, on_silence, _room: room };
+        let call = Call { caller, deadline, on_silence, payer: memory::payer(), _room: room };
         let (id, sooner) = self.calls.lock().insert(call).ok_or_else(closing)?;
         if sooner {
             self.attention.notify_one();

@@ -10,10 +10,9 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::{Introduction, Jobs};
-use crate::net::budget::Budget;
-use crate::net::frame::SMALL_BYTES;
+use crate::memory::Pool;
 use crate::net::greeting::{Caller, Hello, Incarnation};
-use crate::net::link::{Answer, CLASS_BUDGET, Ending, Link, Responder};
+use crate::net::link::{Answer, Ending, GOSSIP_BYTES, Link, Responder};
 use crate::net::quic::{self, Tasks};
 use crate::net::resolver::Resolved;
 use crate::net::{Transport, dial, rotation};
@@ -141,9 +140,9 @@ impl Keeper {
 
     async fn serve(self, connection: Connection, introduction: Introduction, dial: Option<Dial>) {
         let shared = &self.transport.0;
-        let budget =
-            |class| Budget::new(CLASS_BUDGET, shared.peers.budgets[class as usize].clone());
-        let link = Link::new(connection, introduction.version, budget);
+        let gossip = || Pool::apart(GOSSIP_BYTES);
+        let pool = |class| shared.peers.pools[class as usize].clone().unwrap_or_else(gossip);
+        let link = Link::new(connection, introduction.version, pool);
         shared.peers.update(|table| table.insert(&link, introduction));
         drop(dial);
         let open = gauge!("clewdb_quic_connections", "caller" => "node");
@@ -192,9 +191,7 @@ impl Responder for PeerResponder {
             }
             Ok(()) => handler.handle(self.introduction.remote.node, class, body, deadline).await,
         };
-        // Only reads have large replies.
-        let expendable = result.as_ref().is_ok_and(|reply| reply.len() > SMALL_BYTES);
-        Answer { result, expendable }
+        Answer { result, expendable: false }
     }
 
     fn refused(&self) {

@@ -15,11 +15,11 @@ use table::{Lookup, Table};
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
-use super::budget::Budget;
 use super::frame::CLASSES;
 use super::greeting::Incarnation;
 use super::link::{CallError, Link, OnSilence, Pending};
 use super::{Config, Transport};
+use crate::memory::Pool;
 use crate::peer::{Class, ClusterId, Network, NodeId, Peer, ProtocolVersion};
 use crate::trust::KeyId;
 use crate::{Error, Result};
@@ -48,7 +48,7 @@ pub(super) struct Peers {
     jobs: Mutex<Jobs>,
     job_ready: Notify,
     /// What all peers together may have under way in each class. Gossip has only its links' limits.
-    budgets: [Option<Arc<Budget>>; 4],
+    pools: [Option<Arc<Pool>>; 4],
 }
 
 /// Work for the keeper, which outlives its restarts.
@@ -61,14 +61,17 @@ struct Jobs {
 
 impl Peers {
     pub(super) fn new(config: &Config) -> Self {
-        let budget =
-            |class| (class != Class::Gossip).then(|| Budget::new(config.in_flight_bytes, None));
+        let pool = |class| match class {
+            Class::Gossip => None,
+            Class::Quorum => Some(Arc::clone(&config.budget.peers)),
+            Class::Search | Class::Bulk => Some(config.budget.peers.share()),
+        };
         Self {
             table: Mutex::default(),
             changed: Notify::new(),
             jobs: Mutex::default(),
             job_ready: Notify::new(),
-            budgets: CLASSES.map(budget),
+            pools: CLASSES.map(pool),
         }
     }
 

@@ -8,7 +8,7 @@ use quinn::{Connection, Endpoint, SendStream};
 use super::mock::{Cluster, Node, eventually};
 use crate::ErrorKind::{Invalid, Overloaded};
 use crate::admin::Role;
-use crate::net::budget::REQUEST_OVERHEAD;
+use crate::memory::{Budget, REQUEST_OVERHEAD};
 use crate::net::dial::{DIAL_TIMEOUT, dial};
 use crate::net::frame::{FrameReader, Header, Kind, Preface};
 use crate::net::greeting::{Caller, Hello};
@@ -21,7 +21,11 @@ use crate::{Client, Error, Result, wire};
 
 const VERSION: ProtocolVersion = ProtocolVersion::NEWEST;
 const LANE: Preface = Preface { class: Class::Quorum, replies: false, large: false };
-const SMALL_NODE: Config = Config { max_connections: 8, in_flight_bytes: 1 << 20 };
+const SMALL_BUDGET: usize = 4 << 20;
+
+fn small_node() -> Config {
+    Config { max_connections: 8, budget: Budget::of(SMALL_BUDGET) }
+}
 
 /// A client with none of the real one's checks and none of its restraint.
 pub struct RawClient(pub Connection);
@@ -95,18 +99,19 @@ fn get(key: &'static str) -> Request {
 }
 
 async fn memory_is_returned(node: &Node) {
-    eventually("no memory is held", async || node.transport.0.client_budget.used() == 0).await;
+    eventually("no memory is held", async || node.transport.0.config.budget.clients.used() == 0)
+        .await;
 }
 
 #[tokio::test]
 async fn a_flood_is_refused_past_its_share_while_others_are_served() {
-    let cluster = Cluster::with(Keyring::generate(), SMALL_NODE);
+    let cluster = Cluster::with(Keyring::generate(), small_node());
     let (node, peer) = (cluster.add().await, cluster.add().await);
     let (flooder, db) = (RawClient::connect(&node).await, node.client().await);
     node.engine.gate.send_replace(false);
     let _lane = flooder.send(&get("key"), 2_000).await;
     assert_eq!(flooder.failure().await.kind(), Overloaded);
-    let share = SMALL_NODE.in_flight_bytes / 8 / REQUEST_OVERHEAD;
+    let share = SMALL_BUDGET / 16 / REQUEST_OVERHEAD;
     assert_eq!(node.engine.entered.load(SeqCst), share);
     peer.call(&node.peer(), Class::Gossip, "ping").await.unwrap();
     let admitted = async {
@@ -119,7 +124,7 @@ async fn a_flood_is_refused_past_its_share_while_others_are_served() {
 
 #[tokio::test]
 async fn many_flooding_connections_stay_within_the_nodes_budget() {
-    let node = Cluster::with(Keyring::generate(), SMALL_NODE).add().await;
+    let node = Cluster::with(Keyring::generate(), small_node()).add().await;
     node.engine.gate.send_replace(false);
     let flooders = join_all((0..8).map(async |_| {
         let flooder = RawClient::connect(&node).await;
@@ -128,7 +133,7 @@ async fn many_flooding_connections_stay_within_the_nodes_budget() {
         (flooder, lane)
     }))
     .await;
-    let budget = SMALL_NODE.in_flight_bytes / 2 / REQUEST_OVERHEAD;
+    let budget = SMALL_BUDGET / 8 / REQUEST_OVERHEAD;
     assert_eq!(node.engine.entered.load(SeqCst), budget);
 
     let connect = async || Client::connect(node.addr(), node.token(Role::Read)).await;
@@ -142,7 +147,7 @@ async fn many_flooding_connections_stay_within_the_nodes_budget() {
 
 #[tokio::test]
 async fn a_client_that_asks_for_too_much_at_once_waits_and_succeeds() {
-    let node = Cluster::with(Keyring::generate(), SMALL_NODE).add().await;
+    let node = Cluster::with(Keyring::generate(), small_node()).add().await;
     let db = node.client().await;
     join_all((0..64u8).map(async |key| {
         let value = vec![key; if key % 8 == 0 { 1 << 20 } else { 20_000 }];
@@ -163,7 +168,7 @@ async fn a_client_that_reads_no_replies_holds_little_memory_and_is_dropped() {
     let _lane = reader.send(&get("key"), 10_000).await;
     let mut most = 0;
     eventually("the node hangs up", async || {
-        most = most.max(node.transport.0.client_budget.used());
+        most = most.max(node.transport.0.config.budget.clients.used());
         reader.0.close_reason().is_some()
     })
     .await;

@@ -3,7 +3,7 @@
 use super::{V1, V2};
 use crate::request::{CollectionRequest, OrderPosition, Response};
 use crate::wire::{decode, encode};
-use crate::{ErrorKind, Filter, Fusion, Hit, Mmr, Order, Query, limits};
+use crate::{ErrorKind, Filter, Fusion, Mmr, Order, Query, RawHit, limits};
 
 fn near() -> Query {
     Query::new().vector([1.0])
@@ -44,7 +44,7 @@ fn version_2_carries_what_version_1_refuses_by_name() {
         assert_eq!(decode(V2, &encode(V2, &request).unwrap()), Ok(request));
     }
 
-    let mut hit = Hit::new(7.into(), 0.0);
+    let mut hit = RawHit::new(7.into(), 0.0);
     hit.order_value = Some(i64::MIN.into());
     for reply in [Response::Hits(vec![vec![hit]]), Response::OrderedPage(vec![], Some(position()))]
     {

@@ -11,8 +11,12 @@ use crate::request::{CollectionRequest, Page, Request, Response, SnapshotId};
 use crate::version::{HybridTime, Stamp, WriterId};
 use crate::*;
 
-pub fn document() -> Document {
+fn paper() -> Document {
     Document::new("p1").vector([1.0, -0.5]).field("year", 1996)
+}
+
+pub fn document() -> RawDocument {
+    paper().try_into().unwrap()
 }
 
 fn filter() -> Filter {
@@ -65,7 +69,7 @@ pub fn framed_requests() -> Vec<Request> {
 /// The answers to reads in the recorded frames.
 pub fn framed_responses() -> Vec<Response> {
     let entries = vec![Entry::new("k".into(), "v".into(), Some(99))];
-    let mut hit = Hit::new(7.into(), 0.5);
+    let mut hit = RawHit::new(7.into(), 0.5);
     hit.contributions.push(Contribution::new(1, 2, 0.25));
     vec![
         Response::Value(Some("v".into())),
@@ -129,13 +133,13 @@ fn admin_requests() -> [AdminRequest; 17] {
 
 pub fn requests() -> Vec<Request> {
     use CollectionRequest as C;
-    let (fields, snapshot) = (document().payload, Some(SnapshotId(1 << 40)));
+    let snapshot = Some(SnapshotId(1 << 40));
     let changes = [
         SchemaChange::AddVector("v".into(), VectorSpec::new(4, Metric::Dot)),
         SchemaChange::SetText("t".into(), TextSpec::new(["a", "b"])),
         SchemaChange::DropText("t".into()),
         SchemaChange::SetIndex("year".into(), FieldKind::Integer),
-        SchemaChange::MergeMetadata(fields.clone()),
+        SchemaChange::MergeMetadata(paper().payload),
     ];
     let queries = vec![
         Query::new().named_text("t", "é").exact(true),
@@ -145,9 +149,12 @@ pub fn requests() -> Vec<Request> {
     let on_collection = [
         C::Create(schema()),
         C::Describe { counts: false },
-        C::Upsert(vec![Document::new(u64::MAX), document().named_vector("v", [3.0])]),
+        C::Upsert(vec![
+            RawDocument::new(u64::MAX.into()),
+            paper().named_vector("v", [3.0]).try_into().unwrap(),
+        ]),
         C::Delete(Selector::Matching(filter())),
-        C::Update(Selector::Ids(vec![1.into()]), Patch::new().merge_under("a.b", fields)),
+        C::Update(Selector::Ids(vec![1.into()]), Patch::new().merge_under("a.b", paper().payload)),
         C::Count(None),
         C::Browse { from: None, filter: Some(filter()), limit: 4096, with_vectors: true },
         C::Search(queries),
@@ -172,7 +179,7 @@ pub fn responses() -> Vec<Response> {
     let mut described = listed.clone();
     (described.aliases, described.schema) = (vec!["live".into()], schema());
     (described.documents, described.backlog) = (Some(300), Some(2));
-    let mut hit = Hit::new("p1".into(), -1.5);
+    let mut hit = RawHit::new("p1".into(), -1.5);
     (hit.payload, hit.vectors) = (document().payload, document().vectors);
     let entries = vec![Entry::new("k".into(), Bytes::new(), None)];
     let others = [

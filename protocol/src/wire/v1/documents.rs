@@ -9,14 +9,14 @@ use crate::filter::{Condition, Match, Test};
 use crate::wire::Wire;
 use crate::wire::declare::{enums, lacking, structs};
 use crate::{
-    Contribution, DocId, Document, Edit, Filter, Hit, Patch, Payload, Query, Ranking, Selector,
-    Target, codec,
+    Contribution, DocId, Edit, Filter, Patch, Query, Ranking, RawDocument, RawHit, RawPayload,
+    Selector, Target, codec,
 };
 
 type Vectors = BTreeMap<String, Vec<f32>>;
 
 structs! {
-    struct Document { id: DocId, vectors: Vectors, payload: Payload }
+    struct RawDocument { id: DocId, vectors: Vectors, payload: RawPayload }
 
     struct Patch { edits: Vec<Edit> }
 
@@ -40,10 +40,10 @@ structs! {
 
     struct Ranking { target: Target, weight: f32 }
 
-    struct Hit {
+    struct RawHit {
         id: DocId,
         score: f32,
-        payload: Payload,
+        payload: RawPayload,
         vectors: Vectors,
         contributions: Vec<Contribution>;
         lacks order_value => "the value that ordered a hit"
@@ -59,11 +59,12 @@ enums! {
     }
 
     enum Edit {
-        Merge { under: Option<String>, fields: Payload },
-        Replace(payload: Payload),
+        Merge { under: Option<String>, fields: RawPayload },
+        Replace(payload: RawPayload),
         Remove(path: String),
         SetVector(name: String, vector: Vec<f32>),
-        RemoveVector(name: String),
+        RemoveVector(name: String);
+        lacks SetPath => "an update that sets a path"
     }
 
     enum Target {

@@ -10,8 +10,9 @@ use crate::version::{HybridTime, Stamp};
 use crate::wire::declare::{enums, names, structs};
 use crate::wire::{Header, NodeMessage, Topology};
 use crate::{
-    AliasChange, Bytes, CollectionInfo, Consistency, DocId, Document, Durability, Entry, Error,
-    ErrorKind, Filter, Hit, Mutation, Patch, Query, Range, Schema, SchemaChange, Selector, codec,
+    AliasChange, Bytes, CollectionInfo, Consistency, DocId, Durability, Entry, Error, ErrorKind,
+    Filter, Mutation, Patch, Query, Range, RawDocument, RawHit, Schema, SchemaChange, Selector,
+    codec,
 };
 
 enums! {
@@ -34,7 +35,7 @@ enums! {
         Drop,
         Alter(#[serde(with = "codec::json")] change: SchemaChange),
         Describe { counts: bool },
-        Upsert(documents: Vec<Document>),
+        Upsert(documents: Vec<RawDocument>),
         Get { ids: Vec<DocId>, with_vectors: bool },
         Delete(selector: Selector),
         Update(selector: Selector, patch: Patch),
@@ -58,10 +59,10 @@ enums! {
         Page(page: Page),
         Snapshot(id: SnapshotId),
         Collections(#[serde(with = "codec::json")] collections: Vec<CollectionInfo>),
-        Documents(documents: Vec<Option<Document>>),
-        DocumentPage(documents: Vec<Document>, next: Option<DocId>),
+        Documents(documents: Vec<Option<RawDocument>>),
+        DocumentPage(documents: Vec<RawDocument>, next: Option<DocId>),
         Count(count: u64),
-        Hits(hits: Vec<Vec<Hit>>),
+        Hits(hits: Vec<Vec<RawHit>>),
         Json(report: serde_json::Value);
         lacks OrderedPage => "a listing ordered by a field"
     }

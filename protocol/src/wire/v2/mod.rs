@@ -7,14 +7,14 @@
 mod query;
 mod schema;
 
-use super::declare::{enums, unchanged};
+use super::declare::{enums, structs, unchanged};
 use super::{Header, NodeMessage, Topology};
 use crate::admin::AdminRequest;
 use crate::request::{CollectionRequest, OrderPosition, Page, Request, Response, SnapshotId};
 use crate::version::HybridTime;
 use crate::{
-    AliasChange, Bytes, CollectionInfo, DocId, Document, Error, Filter, Hit, Mutation, Order,
-    Patch, Query, Range, Schema, SchemaChange, Selector, codec,
+    AliasChange, Bytes, CollectionInfo, DocId, Edit, Error, Filter, Mutation, Order, Patch, Query,
+    Range, RawDocument, RawHit, RawPayload, Schema, SchemaChange, Selector, codec,
 };
 
 const VERSION: u16 = 2;
@@ -39,7 +39,7 @@ enums! {
         Drop,
         Alter(#[serde(with = "codec::json")] change: SchemaChange),
         Describe { counts: bool },
-        Upsert(documents: Vec<Document>),
+        Upsert(documents: Vec<RawDocument>),
         Get { ids: Vec<DocId>, with_vectors: bool },
         Delete(selector: Selector),
         Update(selector: Selector, patch: Patch),
@@ -62,6 +62,15 @@ enums! {
         },
     }
 
+    enum Edit {
+        Merge { under: Option<String>, fields: RawPayload },
+        Replace(payload: RawPayload),
+        Remove(path: String),
+        SetVector(name: String, vector: Vec<f32>),
+        RemoveVector(name: String),
+        SetPath(path: String, value: RawPayload),
+    }
+
     enum Response {
         Done,
         Value(value: Option<Bytes>),
@@ -69,12 +78,12 @@ enums! {
         Page(page: Page),
         Snapshot(id: SnapshotId),
         Collections(#[serde(with = "codec::json")] collections: Vec<CollectionInfo>),
-        Documents(documents: Vec<Option<Document>>),
-        DocumentPage(documents: Vec<Document>, next: Option<DocId>),
+        Documents(documents: Vec<Option<RawDocument>>),
+        DocumentPage(documents: Vec<RawDocument>, next: Option<DocId>),
         Count(count: u64),
-        Hits(hits: Vec<Vec<Hit>>),
+        Hits(hits: Vec<Vec<RawHit>>),
         Json(report: serde_json::Value),
-        OrderedPage(documents: Vec<Document>, last: Option<OrderPosition>),
+        OrderedPage(documents: Vec<RawDocument>, last: Option<OrderPosition>),
     }
 
     enum NodeMessage {
@@ -85,7 +94,11 @@ enums! {
     }
 }
 
+structs! {
+    struct Patch { edits: Vec<Edit> }
+}
+
 unchanged! {
-    AdminRequest, AliasChange, CollectionInfo, DocId, Document, Error, Filter, Header, Mutation, Page,
-    Patch, Range, Schema, Selector,
+    AdminRequest, AliasChange, CollectionInfo, DocId, Error, Filter, Header, Mutation, Page, Range,
+    RawDocument, Schema, Selector,
 }

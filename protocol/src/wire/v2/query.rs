@@ -15,15 +15,15 @@ use crate::request::OrderPosition;
 use crate::wire::declare::{enums, structs, unchanged};
 use crate::wire::{Incoming, Outgoing, Wire};
 use crate::{
-    Contribution, DocId, Fusion, Hit, Mmr, Order, Payload, Prefetch, Query, Ranking, Sort, Vectors,
-    limits,
+    Contribution, DocId, Fusion, Mmr, Order, Prefetch, Query, Ranking, RawHit, RawPayload, Sort,
+    Vectors, limits,
 };
 
 structs! {
-    struct Hit {
+    struct RawHit {
         id: DocId,
         score: f32,
-        payload: Payload,
+        payload: RawPayload,
         vectors: Vectors,
         contributions: Vec<Contribution>,
         order_value: Option<Number>,
@@ -134,6 +134,7 @@ impl<'de> Visitor<'de> for Stages {
         let count = stages.size_hint().unwrap_or(usize::MAX);
         limits::check_count("the number of a query's stages", count, limits::STAGES)
             .map_err(A::Error::custom)?;
+        crate::json::charge(count * size_of::<Prefetch>())?;
         let top = take_stages(&mut stages)?;
         match stages.size_hint() {
             Some(0) => Ok(top.query),

@@ -1,19 +1,21 @@
 //! One run of a query, which takes each stage through its steps.
 
-use clewdb_protocol::{Error, Filter, Hit, Query, Result};
+use clewdb_protocol::{Error, Query, RawHit, Result, limits, memory};
 use futures_util::future::try_join_all;
 
-use super::fusion::fuse;
+use super::fusion::{fuse, keep_places};
 use super::prefetch::Prefetched;
-use super::records::Records;
 use super::reply::Reply;
-use super::stage::Stage;
-use super::{Executor, Found};
+use super::stage::{Stage, narrowed};
+use super::{Executor, Found, cost};
 use crate::cluster::documents::job::Stored;
 use crate::cluster::documents::ranking::Measure;
+use crate::cluster::documents::records::Records;
 
-/// A stage with several rankings looks at least this far down each.
+/// A stage with several rankings places its first hits by looking this far down each, and each later
+/// stretch of them by looking this many times further.
 const FUSION_DEPTH: usize = 100;
+const DEEPENING: usize = 4;
 
 /// Why an attempt ended without an answer.
 pub(super) enum Halt {
@@ -36,11 +38,11 @@ pub(super) struct Attempt<'a> {
 
 impl<'a> Attempt<'a> {
     pub(super) fn new(executor: &'a Executor<'a>, spare: usize) -> Self {
-        Self { executor, reply: Reply::new(&executor.reply_bytes), spare }
+        Self { executor, reply: Reply::new(executor), spare }
     }
 
     /// The hits of the top stage, with what the query asks for of their documents.
-    pub(super) async fn answer(&self, stage: &Stage<'_>) -> Result<Vec<Hit>, Halt> {
+    pub(super) async fn answer(&self, stage: &Stage<'_>) -> Result<Vec<RawHit>, Halt> {
         // What a plain search does not need is boxed, which keeps its future small.
         let prefetched = match stage.prefetches.is_empty() {
             true => Vec::new(),
@@ -106,23 +108,39 @@ impl<'a> Attempt<'a> {
         if let Some(among) = among {
             // The few documents that prefetches find are all compared.
             scope.exact = true;
-            scope.filter = scope.filter.into_iter().chain([among.filter()?]).reduce(Filter::and);
+            scope.filter = Some(narrowed(scope.filter.as_ref(), among.filter()?)?);
         }
         if let [measure] = &stage.measures[..] {
             return Ok(self.rank(measure, &scope, query.depth() + self.spare_for(stage)).await?);
         }
-        // The depth decides the fused scores, so the spare hits come from the tail of the fusion.
-        let depth = FUSION_DEPTH.max(query.depth());
-        let lists = stage.measures.iter().map(|measure| self.rank(measure, &scope, depth));
-        let lists = Box::pin(try_join_all(lists)).await?;
-        let weights = query.rankings.iter().map(|ranking| f64::from(ranking.weight));
-        Ok(fuse(query.fusion, weights.zip(lists)))
+        Ok(Box::pin(self.rank_and_fuse(stage, &scope)).await?)
+    }
+
+    /// The depth decides the fused scores. So that every page is cut from one and the same order, the
+    /// depth at which a hit is placed depends on its place alone, and not on the offset or the limit.
+    /// The spare hits come from the tail of the last fusion.
+    async fn rank_and_fuse(&self, stage: &Stage<'_>, scope: &Query) -> Result<Vec<Found>> {
+        let (query, mut placed, mut depth) = (stage.query, Vec::new(), FUSION_DEPTH);
+        loop {
+            let lists = stage.measures.iter().map(|measure| self.rank(measure, scope, depth));
+            let lists = try_join_all(lists).await?;
+            let is_last = depth >= query.depth() || lists.iter().all(|list| list.len() < depth);
+            let weights = query.rankings.iter().map(|ranking| f64::from(ranking.weight));
+            placed = keep_places(placed, fuse(query.fusion, weights.zip(lists)));
+            if is_last {
+                return Ok(placed);
+            }
+            placed.truncate(depth);
+            depth = (depth * DEEPENING).min(limits::HITS);
+        }
     }
 
     async fn rank(&self, measure: &Measure<'_>, scope: &Query, depth: usize) -> Result<Vec<Found>> {
-        let ranked = self.executor.job.rank(measure, scope, depth, self.executor.batched).await?;
-        let found = ranked.into_iter();
-        Ok(found.map(|c| Found { hit: Hit::new(c.id, c.score), version: c.version }).collect())
+        let ranking = self.executor.job.rank(measure, scope, depth, self.executor.batched);
+        let ranked = memory::scoped(ranking).await?.into_iter();
+        let found: Vec<_> =
+            ranked.map(|c| Found { hit: RawHit::new(c.id, c.score), version: c.version }).collect();
+        cost::charge(&found).map(|()| found)
     }
 
     fn spare_for(&self, stage: &Stage<'_>) -> usize {

@@ -1,9 +1,9 @@
 //! Rank fusion: several rankings become one.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::collections::{HashMap, HashSet};
 
-use clewdb_protocol::{Contribution, DocId, Fusion, Hit};
+use clewdb_protocol::{Contribution, DocId, Fusion, RawHit};
 
 use super::Found;
 
@@ -21,7 +21,8 @@ pub(super) fn fuse(
             let place = match places.entry(hit.id) {
                 Entry::Occupied(place) => *place.get(),
                 Entry::Vacant(place) => {
-                    fused.push((Found { hit: Hit::new(place.key().clone(), 0.0), version }, 0.0));
+                    fused
+                        .push((Found { hit: RawHit::new(place.key().clone(), 0.0), version }, 0.0));
                     *place.insert(fused.len() - 1)
                 }
             };
@@ -42,6 +43,16 @@ pub(super) fn fuse(
     fused.into_iter().map(|(found, _)| found).collect()
 }
 
+/// Continues `placed` with the other hits of a `deeper` fusion. None scores above the hit before it.
+pub(super) fn keep_places(mut placed: Vec<Found>, mut deeper: Vec<Found>) -> Vec<Found> {
+    let Some(ceiling) = placed.last().map(|last| last.hit.score) else { return deeper };
+    let ids: HashSet<_> = placed.iter().map(Found::id).collect();
+    deeper.retain(|found| !ids.contains(found.id()));
+    deeper.iter_mut().for_each(|found| found.hit.score = found.hit.score.min(ceiling));
+    placed.append(&mut deeper);
+    placed
+}
+
 #[cfg(test)]
 mod tests {
     use clewdb_protocol::version::{Stamp, Version};
@@ -50,7 +61,7 @@ mod tests {
 
     fn fused(fusion: Fusion, rankings: [(f64, &[u64]); 2]) -> Vec<(DocId, f32)> {
         let version = Version::of(Stamp::ZERO);
-        let found = |&id: &u64| Found { hit: Hit::new(id.into(), 0.0), version };
+        let found = |&id: &u64| Found { hit: RawHit::new(id.into(), 0.0), version };
         let rankings = rankings.map(|(weight, ids)| (weight, ids.iter().map(found).collect()));
         fuse(fusion, rankings).into_iter().map(|Found { hit, .. }| (hit.id, hit.score)).collect()
     }

@@ -1,11 +1,16 @@
 //! Maximal marginal relevance: picks hits one at a time, each near the query and unlike the earlier.
 
+use std::mem::take;
+
 use clewdb_protocol::validation::check_vector;
-use clewdb_protocol::{Error, Metric, Mmr, Ranking, Target, limits};
+use clewdb_protocol::{Error, Metric, Mmr, Ranking, Target, limits, memory};
 
 use super::Found;
 use super::attempt::{Attempt, Halt};
 use super::stage::Stage;
+
+/// The bytes of vectors that are compared in some tens of milliseconds.
+const SHORT_WORK: usize = 64 << 20;
 
 struct Candidate {
     found: Found,
@@ -34,6 +39,7 @@ impl Attempt<'_> {
         limits::check_bytes("the list of mmr's candidate vectors", bytes, limits::REQUEST_BYTES)?;
 
         let _slot = self.executor.mmr_slots.acquire().await;
+        let _vectors = memory::reserve(bytes + count * size_of::<Candidate>())?;
         let mut candidates = Vec::with_capacity(count);
         self.read_current(stage, nearest, query.depth(), |found, stored| {
             let vector = stored.document()?.vector(name).unwrap_or_default();
@@ -42,9 +48,12 @@ impl Attempt<'_> {
         })
         .await?;
         let (vector, picks) = (vector.clone(), query.offset + query.limit);
-        let picked = move || Ok(pick(metric, vector, mmr.diversity, candidates, picks));
+        let is_long = bytes.saturating_mul(picks) > SHORT_WORK;
+        // It has no checkpoint, so it runs once.
+        let picked =
+            move || Ok(pick(metric, vector.clone(), mmr.diversity, take(&mut candidates), picks));
         let job = self.executor.job;
-        Ok(job.node.shard.off_thread(job.deadline, picked).await?)
+        Ok(job.node.shard.turns.run(is_long, job.deadline, picked).await?)
     }
 }
 

@@ -9,10 +9,10 @@
 //! fewer hits in silence.
 
 mod attempt;
+mod cost;
 mod fusion;
 mod mmr;
 mod prefetch;
-mod records;
 mod reply;
 mod sort;
 mod stage;
@@ -20,16 +20,15 @@ mod stage;
 use std::sync::atomic::AtomicUsize;
 
 use clewdb_protocol::version::Version;
-use clewdb_protocol::{DocId, Error, Hit, Query, Result};
+use clewdb_protocol::{DocId, Error, Query, RawHit, Result, memory};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::sync::Semaphore;
 
 use self::attempt::{Attempt, Halt};
+pub(super) use self::cost::LARGEST_GUESS;
 use self::stage::Stage;
 use super::job::Job;
 
-/// How many queries of a batch are under way at a time.
-const QUERIES_AT_ONCE: usize = 16;
 /// How many stages of one request may hold vectors for MMR at a time.
 const MMR_AT_ONCE: usize = 4;
 /// For each attempt at a query, how many more documents it ranks than it needs. The spare ones take
@@ -38,7 +37,7 @@ const SPARES: [usize; 4] = [0, 16, 256, 4096];
 
 /// A hit, and the oldest version of its document on which its place rests.
 struct Found {
-    hit: Hit,
+    hit: RawHit,
     version: Version,
 }
 
@@ -58,16 +57,18 @@ struct Executor<'a> {
 }
 
 impl Job<'_> {
-    pub(super) async fn search_all(&self, queries: &[Query]) -> Result<Vec<Vec<Hit>>> {
+    pub(super) async fn search_all(&self, queries: &[Query]) -> Result<Vec<Vec<RawHit>>> {
         queries
             .iter()
             .try_for_each(|query| stage::check_vectors(&self.collection.schema, query))?;
+        let at_once = cost::admit(self, queries)?;
         let executor = Executor::new(self, queries.len() > 1);
         if let [query] = queries {
-            return Ok(vec![executor.search(query).await?]);
+            return Ok(vec![memory::scoped(executor.search(query)).await?]);
         }
-        let searches = stream::iter(0..queries.len()).map(|at| executor.search(&queries[at]));
-        searches.buffered(QUERIES_AT_ONCE).try_collect().await
+        let searches =
+            stream::iter(0..queries.len()).map(|at| memory::scoped(executor.search(&queries[at])));
+        searches.buffered(at_once).try_collect().await
     }
 }
 
@@ -77,7 +78,7 @@ impl<'a> Executor<'a> {
         Self { job, batched, reply_bytes: AtomicUsize::new(0), mmr_slots }
     }
 
-    async fn search(&self, query: &Query) -> Result<Vec<Hit>> {
+    async fn search(&self, query: &Query) -> Result<Vec<RawHit>> {
         if query.limit == 0 {
             return Ok(Vec::new());
         }
@@ -85,7 +86,9 @@ impl<'a> Executor<'a> {
         for spare in SPARES {
             let attempt = Attempt::new(self, spare);
             match attempt.answer(&stage).await {
-                Ok(hits) => return Ok(hits),
+                Ok(hits) => {
+                    return self.job.reply.grow(hits.iter().map(cost::of_hit).sum()).map(|()| hits);
+                }
                 Err(Halt::Failed(error)) => return Err(error),
                 Err(Halt::Outdated) => attempt.reply.discard(),
             }

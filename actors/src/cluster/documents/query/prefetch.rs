@@ -3,14 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use clewdb_protocol::version::Version;
-use clewdb_protocol::{DocId, Filter, Result, limits};
+use clewdb_protocol::{DocId, Filter, Result, limits, memory};
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::Found;
 use super::attempt::{Attempt, Halt};
 use super::fusion::fuse;
-use super::records::Records;
 use super::stage::Stage;
+use crate::cluster::documents::records::Records;
 
 /// How many prefetches of one query are under way at a time. Each may hold a page of documents.
 const STAGES_AT_ONCE: usize = 4;
@@ -32,6 +32,7 @@ impl Prefetched {
     pub(super) fn filter(&self) -> Result<Filter> {
         let bytes = self.0.keys().map(DocId::size).sum();
         limits::check_bytes("the list of prefetched ids", bytes, limits::REQUEST_BYTES)?;
+        memory::charge(bytes + self.0.len() * 2 * size_of::<serde_json::Value>())?;
         Ok(Filter::has_id(self.0.keys()))
     }
 }

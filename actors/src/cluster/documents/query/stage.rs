@@ -1,7 +1,7 @@
 //! A query's stages made ready to run, and the test of whether a document belongs in one.
 
 use clewdb_protocol::validation::check_vector;
-use clewdb_protocol::{DocId, Filter, Hit, Query, Result, Schema, Target};
+use clewdb_protocol::{DocId, Filter, Query, RawHit, Result, Schema, Target, memory};
 use futures_util::future::{BoxFuture, try_join_all};
 
 use super::sort::Sorter;
@@ -31,6 +31,14 @@ pub(super) fn check_vectors(schema: &Schema, query: &Query) -> Result<()> {
     query.prefetches.iter().try_for_each(|prefetch| check_vectors(schema, &prefetch.query))
 }
 
+/// The filter that holds where both do, on the request's account.
+pub(super) fn narrowed(outer: Option<&Filter>, inner: Filter) -> Result<Filter> {
+    memory::charge(outer.map_or(Ok(0), Filter::size_in_memory)? + inner.size_in_memory()?)?;
+    let both = outer.cloned().into_iter().fold(inner, |inner, outer| outer.and(inner));
+    // Filters that are each within the limit of nesting can pass it together.
+    both.validate().map(|()| both)
+}
+
 impl<'q> Stage<'q> {
     /// `above` is the stage that this one is a prefetch of.
     pub(super) async fn prepare(
@@ -38,10 +46,10 @@ impl<'q> Stage<'q> {
         query: &'q Query,
         above: Option<&Self>,
     ) -> Result<Self> {
-        let inherited = above.and_then(|above| above.filter.clone());
-        let filter = inherited.into_iter().chain(query.filter.clone()).reduce(Filter::and);
-        // Filters that are each within the limit of nesting can pass it together.
-        filter.iter().try_for_each(Filter::validate)?;
+        let filter = match (above.and_then(|above| above.filter.as_ref()), &query.filter) {
+            (Some(inherited), Some(own)) => Some(narrowed(Some(inherited), own.clone())?),
+            (inherited, own) => inherited.or(own.as_ref()).cloned(),
+        };
         let mut stage = Self {
             query,
             filter,
@@ -74,7 +82,7 @@ impl<'q> Stage<'q> {
         stored: &'a Stored,
     ) -> BoxFuture<'a, Result<bool>> {
         Box::pin(async move {
-            Ok(stored.matches(id, self.filter.as_ref())?
+            Ok(job.matches(id, stored, self.filter.as_ref()).await?
                 && self.sorter.as_ref().map_or(Ok(true), |sorter| sorter.places(stored))?
                 && self.scores(job, stored).await?
                 && self.prefetch_admits(job, id, stored).await?)
@@ -114,7 +122,7 @@ impl<'q> Stage<'q> {
     pub(super) async fn rescore(
         &self,
         job: &Job<'_>,
-        hit: &mut Hit,
+        hit: &mut RawHit,
         stored: &Stored,
     ) -> Result<bool> {
         if let [measure] = &self.measures[..]

@@ -17,7 +17,7 @@ fn definition(language: Language) -> Definition {
 fn analyse(definition: &Definition, text: &str) -> (u32, Vec<String>) {
     let value = record::encode(&Document::new(1).field("body", text));
     let mut lexicon = Lexicon::open(definition);
-    let length = lexicon.read(&DocumentRef::parse(&value).unwrap()).unwrap();
+    let length = lexicon.read(&DocumentRef::parse(&value).unwrap());
     (length, lexicon.into_terms().into_iter().map(|(term, _)| term).collect())
 }
 

@@ -16,7 +16,7 @@ use tokio::time::Instant;
 use crate::search::stored::Stored;
 use crate::search::text::merge::{Merge, Pace};
 use crate::search::text::view::Index;
-use crate::search::text::{PageCache, TextIndex, TextStats};
+use crate::search::text::{Resources, TextIndex, TextStats};
 use crate::search::{Backlog, Candidate, CollectionId, DocumentRef, record};
 use crate::storage::{Change, Condition, Config, Keyspace, Observer, Record, Storage, Write};
 use crate::supervision::Tree;
@@ -282,7 +282,9 @@ pub async fn start(
     storage: &Storage,
     specs: &BTreeMap<String, TextSpec>,
 ) -> clewdb_protocol::Result<TextIndex> {
-    let (backlog, cache) = (Arc::new(Backlog::new(usize::MAX)), PageCache::new(16 << 20));
+    let (backlog, config) = (Arc::new(Backlog::new(usize::MAX)), crate::search::Config::default());
+    let shared =
+        Resources::new(storage.clone(), &config, &crate::search::IndexMemory::new(64 << 20));
     storage.observe(Arc::new(Feed(Arc::clone(&backlog))));
-    TextIndex::start(tree.root(), ACTOR, storage.clone(), COLLECTION, specs, cache, backlog).await
+    TextIndex::start(tree.root(), ACTOR, "c", shared, COLLECTION, specs, backlog).await
 }

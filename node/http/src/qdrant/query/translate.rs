@@ -1,6 +1,8 @@
 //! Turns a request into a [`Query`], and looks up the vectors of the points that it names.
 
-use clewdb_protocol::{Database, DocId, Error, Filter, Fusion, Metric, Mmr, Query, Result, limits};
+use clewdb_protocol::{
+    Database, DocId, Error, Filter, Fusion, Metric, Mmr, Query, Result, limits, memory,
+};
 use futures_util::future::BoxFuture;
 
 use super::request::{LookupFrom, Near, Prefetch, QueryInput, QueryRequest, Rrf};
@@ -156,10 +158,12 @@ impl<'a> Translator<'a> {
             Shape::Scalar(id) => id,
         };
         let source = other.as_ref().unwrap_or(self.target);
-        let (metric, mut point) = (source.metric(name)?, source.point(source.id(id)).await?);
+        let (metric, mut point) =
+            (source.metric(name)?, memory::scoped(source.point(source.id(id))).await?);
         let mut vector = point.vectors.remove(name).ok_or_else(|| {
             Error::invalid(format!("the point {} has no vector {name:?} to search by", point.id))
         })?;
+        memory::charge(size_of_val(&vector[..]))?;
         metric.normalize(&mut vector);
         if other.is_none() {
             self.lenders.push(point.id);

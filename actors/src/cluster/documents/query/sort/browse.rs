@@ -38,6 +38,7 @@ impl Job<'_> {
 
     fn reply_with(&self, page: Page, with_vectors: bool) -> Result<Response> {
         let (is_last, mut documents, mut value) = (page.horizon.is_none(), Vec::new(), None);
+        let _records = page.memory.clone();
         for (found, stored) in page.into_entries() {
             value = found.hit.order_value;
             documents.push(self.for_reply(found.hit.id, &stored, with_vectors)?);

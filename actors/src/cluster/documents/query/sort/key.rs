@@ -8,7 +8,6 @@ use clewdb_protocol::{Order, Result, Sort};
 use serde_json::Number;
 
 use crate::cluster::documents::job::Stored;
-use crate::search::filter::project;
 
 /// A value that sorts in the direction asked for. Documents with equal keys go by id.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,26 +24,24 @@ pub(in crate::cluster::documents::query) struct Sorter {
     path: Option<FieldPath>,
     descending: bool,
     start: Option<SortKey>,
-    keys_per_document: usize,
+    once_per_value: bool,
 }
 
 impl Sorter {
     pub(in crate::cluster::documents::query) fn new(sort: &Sort) -> Result<Self> {
-        let mut sorter = Self { path: None, descending: false, start: None, keys_per_document: 1 };
+        let mut sorter = Self { path: None, descending: false, start: None, once_per_value: false };
         if let Sort::Field(order) = sort {
             (sorter.path, sorter.descending) = (Some(order.path.parse()?), order.descending);
             let start = order.start.as_ref().and_then(Order::number_of);
             sorter.start = start.map(|start| sorter.key(&start));
-            if order.once_per_value {
-                sorter.keys_per_document = usize::MAX;
-            }
+            sorter.once_per_value = order.once_per_value;
         }
         Ok(sorter)
     }
 
     /// Whether the document has a place in this order.
     pub(in crate::cluster::documents::query) fn places(&self, stored: &Stored) -> Result<bool> {
-        Ok(self.keys(stored)?.next().is_some())
+        Ok(self.keys(stored, None, 1)?.next().is_some())
     }
 
     pub(super) fn is_by_id(&self) -> bool {
@@ -58,25 +55,36 @@ impl Sorter {
         }
     }
 
-    /// The document's keys in order, each with the value that it stands for.
+    /// The first `most` of the document's keys from `from` on, each with the value that it stands for.
     pub(super) fn keys(
         &self,
         stored: &Stored,
+        from: Option<SortKey>,
+        most: usize,
     ) -> Result<impl Iterator<Item = (SortKey, Option<Number>)> + use<>> {
-        let mut keys = BTreeMap::new();
-        match &self.path {
-            None => _ = keys.insert(SortKey::Equal, None),
-            Some(path) => {
-                let payload = project(&stored.document()?, &[path.field().to_owned()])?;
-                path.values(&payload, |value| {
-                    let Some(number) = Order::number_of(value) else { return };
-                    let key = self.key(&number);
-                    if self.start.is_none_or(|start| key >= start) {
-                        keys.insert(key, Some(number));
-                    }
-                });
+        let Some(path) = &self.path else {
+            return Ok(BTreeMap::from([(SortKey::Equal, None)]).into_iter());
+        };
+        // A document that has one place has it at its first value, whatever page is asked for.
+        let (from, most) =
+            if self.once_per_value { (from.max(self.start), most) } else { (self.start, 1) };
+        let (names, mut keys) = ([path.field().to_owned()], BTreeMap::new());
+        path.values(&stored.document()?.fields(&names)?, |value| {
+            let Some(number) = Order::number_in(value) else { return };
+            let key = self.key(&number);
+            if from.is_none_or(|from| key >= from) {
+                keys.insert(key, Some(number));
             }
-        }
-        Ok(keys.into_iter().take(self.keys_per_document))
+            if keys.len() > most {
+                keys.pop_last();
+            }
+        });
+        Ok(keys.into_iter())
+    }
+
+    /// Whether the document has a place at `value`.
+    pub(super) fn places_at(&self, stored: &Stored, value: Option<&Number>) -> Result<bool> {
+        let mut keys = self.keys(stored, value.map(|value| self.key(value)), 1)?;
+        Ok(keys.any(|(_, found)| found.as_ref() == value))
     }
 }

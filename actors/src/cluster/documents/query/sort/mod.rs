@@ -9,19 +9,19 @@ mod browse;
 mod key;
 mod page;
 
-use clewdb_protocol::Result;
 use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::request::PAGE_ITEMS;
+use clewdb_protocol::{Result, memory};
 
 pub(super) use self::key::Sorter;
 use self::page::{Keep, Page};
-use super::Found;
 use super::attempt::{Attempt, Halt};
 use super::prefetch::Prefetched;
-use super::records::Records;
 use super::stage::Stage;
+use super::{Found, cost};
 use crate::cluster::documents::job::Job;
 use crate::cluster::documents::listing::Listing;
+use crate::cluster::documents::records::Records;
 
 impl Attempt<'_> {
     /// The first documents of the collection, or of `among`, up to the stage's offset plus its
@@ -37,7 +37,9 @@ impl Attempt<'_> {
         let mut page = Page::new(None, query.depth(), keep);
         scan(job, stage, sorter, among, &mut page).await?;
         let has_records = page.keep != Keep::Nothing;
+        let _records = page.memory.clone();
         let (mut sorted, records): (Vec<_>, Vec<_>) = page.into_entries().unzip();
+        cost::charge(&sorted)?;
         let shown = sorted.iter_mut().zip(records).skip(query.offset);
         if has_records {
             for (found, stored) in shown {
@@ -49,7 +51,7 @@ impl Attempt<'_> {
                 let (stored, hit) = (stored.ok_or(Halt::Outdated)?, &mut found.hit);
                 let is_in_place = stored.version == found.version
                     || (stage.admits(job, &hit.id, &stored).await?
-                        && sorter.keys(&stored)?.any(|(_, value)| value == hit.order_value));
+                        && sorter.places_at(&stored, hit.order_value.as_ref())?);
                 if !is_in_place {
                     return Err(Halt::Outdated);
                 }
@@ -76,26 +78,36 @@ async fn scan(
     };
     let mut lost = 0;
     loop {
-        let Listing { ids, next } = match among {
+        let Listing { ids, next, memory: _memory } = match among {
             Some(among) => {
-                Listing { ids: among.0.keys().map(|id| (id.clone(), true)).collect(), next: None }
+                let memory = memory::reserve(
+                    among.0.keys().map(|id| 2 * size_of_val(id) + id.size()).sum(),
+                )?;
+                Listing {
+                    ids: among.0.keys().map(|id| (id.clone(), true)).collect(),
+                    next: None,
+                    memory,
+                }
             }
             None => job.list(&PartitionSet::ALL, filter, from, batch).await?,
         };
         let mut records = Records::new(ids, |(id, _)| id);
         while let Some(((id, agreed), stored)) = records.next(job).await? {
-            // A lone node's reads never wait, and the deadline and other tasks need their turn.
-            tokio::task::coop::consume_budget().await;
             let belongs = match (&stored, among) {
                 (None, _) => false,
-                (Some(stored), None) => stored.matches(&id, filter)?,
+                (Some(stored), None) => job.matches(&id, stored, filter).await?,
                 (Some(stored), Some(among)) => {
                     among.0.get(&id) == Some(&stored.version)
                         || stage.admits(job, &id, stored).await?
                 }
             };
             match stored.filter(|_| belongs) {
-                Some(stored) => page.offer(&id, &stored, sorter.keys(&stored)?),
+                Some(stored) => {
+                    // One more than fills the page, after one that may be its start.
+                    let (from, most) =
+                        (page.after.as_ref().map(|after| after.0), page.capacity + 2);
+                    page.offer(&id, &stored, sorter.keys(&stored, from, most)?)?;
+                }
                 // An id that only a stale replica listed is no loss.
                 None => lost += usize::from(agreed),
             }

@@ -6,7 +6,8 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use clewdb_protocol::{DocId, Hit, limits};
+use clewdb_protocol::memory::{self, Reservation};
+use clewdb_protocol::{DocId, RawHit, Result, limits};
 use serde_json::Number;
 
 use super::key::SortKey;
@@ -15,6 +16,9 @@ use crate::cluster::documents::query::Found;
 
 /// Each page costs a scan, so a page holds many more bytes than one of a listing by id.
 const PAGE_BYTES: usize = limits::VALUE_BYTES;
+
+/// The memory of an entry, in a tree whose nodes are half full.
+const ENTRY_BYTES: usize = 2 * size_of::<(Position, Option<Number>, Stored)>();
 
 pub(super) type Position = (SortKey, DocId);
 
@@ -38,11 +42,15 @@ pub(super) struct Page {
     /// Each position's value and record. The record has no bytes unless the page keeps them.
     entries: BTreeMap<Position, (Option<Number>, Stored)>,
     bytes: usize,
+    /// The most memory that the entries have had.
+    pub(super) memory: Reservation,
+    id_bytes: usize,
 }
 
 impl Page {
     pub(super) fn new(after: Option<Position>, capacity: usize, keep: Keep) -> Self {
-        Self { after, horizon: None, capacity, keep, entries: BTreeMap::new(), bytes: 0 }
+        let (entries, memory) = (BTreeMap::new(), memory::payer().part());
+        Self { after, horizon: None, capacity, keep, entries, bytes: 0, memory, id_bytes: 0 }
     }
 
     /// Offers a document at each of its `keys`, which come in order.
@@ -51,25 +59,30 @@ impl Page {
         id: &DocId,
         stored: &Stored,
         keys: impl Iterator<Item = (SortKey, Option<Number>)>,
-    ) {
+    ) -> Result<()> {
         let mut copy = None;
         for (key, number) in keys {
             if self.after.as_ref().is_some_and(|after| (key, id) <= (after.0, &after.1)) {
                 continue;
             }
             if self.horizon.as_ref().is_some_and(|horizon| (key, id) >= (horizon.0, &horizon.1)) {
-                return;
+                break;
             }
+            self.id_bytes += id.size();
+            let record = if self.keep == Keep::Nothing { 0 } else { stored.value.len() };
+            self.memory
+                .grow_to(self.bytes + record + self.id_bytes + self.entries.len() * ENTRY_BYTES)?;
             // The record may be a slice of a whole block or message, which it would keep in memory.
             let value = match self.keep {
                 Keep::Nothing => Bytes::new(),
                 _ => copy.get_or_insert_with(|| Bytes::copy_from_slice(&stored.value)).clone(),
             };
             self.bytes += value.len();
-            let record = Stored { version: stored.version, value };
+            let record = Stored::new(stored.version, value);
             self.entries.insert((key, id.clone()), (number, record));
             self.trim();
         }
+        Ok(())
     }
 
     fn trim(&mut self) {
@@ -82,6 +95,7 @@ impl Page {
             && let Some((position, (_, record))) = self.entries.pop_last()
         {
             self.bytes -= record.value.len();
+            self.id_bytes -= position.1.size();
             self.horizon = Some(position);
         }
     }
@@ -93,7 +107,7 @@ impl Page {
 
     pub(super) fn into_entries(self) -> impl Iterator<Item = (Found, Stored)> {
         self.entries.into_iter().map(|((_, id), (number, record))| {
-            let mut hit = Hit::new(id, 0.0);
+            let mut hit = RawHit::new(id, 0.0);
             hit.order_value = number;
             (Found { hit, version: record.version }, record)
         })

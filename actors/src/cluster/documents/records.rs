@@ -4,7 +4,7 @@ use std::vec::IntoIter;
 
 use clewdb_protocol::{DocId, Result};
 
-use crate::cluster::documents::job::{Job, Stored};
+use super::job::{Job, Stored};
 
 pub(super) struct Records<T> {
     items: IntoIter<T>,

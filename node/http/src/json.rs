@@ -1,0 +1,61 @@
+//! JSON bodies and replies, whose memory is on their request's account.
+
+use axum::http::header;
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use clewdb_protocol::json::{Metered, refusal_or};
+use clewdb_protocol::memory::Buffer;
+use clewdb_protocol::{Error, Result, blocking, limits};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::route::JSON;
+
+/// A larger body is parsed off the runtime's workers.
+const LIGHT_BODY_BYTES: usize = 32 << 10;
+
+/// Marks a reply whose bytes hold their own memory until they are sent.
+#[derive(Clone, Copy)]
+pub(super) struct Counted;
+
+/// Reads a body. An error names the field that is at fault.
+pub(super) async fn parse<T: DeserializeOwned + Send + 'static>(body: Bytes) -> Result<T> {
+    compute(body.len() > LIGHT_BODY_BYTES, move || {
+        let mut json =
+            serde_json::Deserializer::from_slice(if body.is_empty() { b"{}" } else { &body });
+        let parsed = serde_path_to_error::deserialize(Metered(&mut json));
+        let parsed = parsed.map_err(|cause| refusal_or(|| malformed(&cause.to_string())))?;
+        json.end().map(|()| parsed).map_err(|cause| malformed(&cause.to_string()))
+    })
+    .await
+}
+
+fn malformed(cause: &str) -> Error {
+    // The path, and what the parser quotes, may be of any length. The reason comes last.
+    let (head, tail) = cause.split_at(cause.floor_char_boundary(200));
+    let cut = tail.floor_char_boundary(tail.len().saturating_sub(400));
+    let gap = if cut > 0 { "…" } else { "" };
+    // The parser has a limit of its own, well past ours.
+    let message = format!("Format error in JSON body: {head}{gap}{}", &tail[cut..])
+        .replace("recursion limit exceeded", limits::too_deep().message());
+    match message.contains("not supported") {
+        true => Error::unsupported(message),
+        false => Error::invalid(message),
+    }
+}
+
+/// A reply that may be large.
+pub(super) fn reply(value: &impl Serialize) -> Result<Response> {
+    let mut text = Buffer::default();
+    text.push_json(value)?;
+    Ok(([(header::CONTENT_TYPE, JSON)], axum::Extension(Counted), text.into_bytes())
+        .into_response())
+}
+
+/// Does `work` on the spot, or if it is `heavy` off the runtime's workers.
+pub(super) async fn compute<T: Send + 'static>(
+    heavy: bool,
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    if heavy { blocking::run_for_request(work).await } else { work() }
+}
