@@ -7,10 +7,13 @@
 
 mod connections;
 mod floods;
+mod generated;
 mod http;
 mod import;
 mod limits;
+mod memory;
 #[path = "../integration/processes.rs"]
 #[expect(dead_code, reason = "the other integration tests use the rest")]
 mod processes;
 mod rig;
+mod unheard;

@@ -1,0 +1,207 @@
+//! Generated requests of every kind, 16 at a time, on three nodes that have 1 GiB each.
+//!
+//! `CLEWDB_SEED` chooses the requests, and `CLEWDB_SECONDS` how long they keep coming. A seed gives
+//! each sender the same requests again; how they meet in the nodes is up to the machine.
+
+mod quic;
+mod rest;
+mod shapes;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use clewdb::{Client, Document, ErrorKind, FieldKind, Filter, Metric, Query, Schema};
+use clewdb_protocol::request::Options;
+use futures_util::future::join_all;
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use tokio::task::spawn_blocking;
+use tokio::time::{Instant, sleep};
+
+use self::shapes::{POINTS, Shapes};
+use crate::http::{self, Timed};
+use crate::processes::Server;
+use crate::rig::{MIB, PROMPTLY, Rig, memory};
+
+const SENDERS: usize = 16;
+const KINDS: usize = rest::KINDS + quic::KINDS;
+const TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum End {
+    Answered,
+    Refused,
+    /// It was accepted, and its deadline came first.
+    TimedOut,
+}
+
+struct Outcome {
+    kind: usize,
+    end: End,
+    took: Duration,
+    message: String,
+}
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn no_request_takes_a_node_down() {
+    let (seed, seconds) = (setting("CLEWDB_SEED", 1), setting("CLEWDB_SECONDS", 30));
+    println!("seed {seed}, for {seconds} s");
+    let rig = Rig::start(3, &[]).await;
+    let clients = join_all(rig.nodes.iter().map(Server::client)).await;
+    fill(&clients[0]).await;
+
+    let end = Instant::now() + Duration::from_secs(seconds);
+    let senders = join_all((0..SENDERS).map(|sender| send(&rig, &clients, seed, sender, end)));
+    let small = join_all(rig.nodes.iter().map(|node| make_small_requests(node, end)));
+    let (outcomes, small) = tokio::join!(senders, small);
+    let (outcomes, mut small) = (Vec::from_iter(outcomes.into_iter().flatten()), small.concat());
+
+    let mut ends = BTreeMap::<_, usize>::new();
+    outcomes.iter().for_each(|outcome| *ends.entry(outcome.end).or_default() += 1);
+    let mut refusals = Vec::from_iter(outcomes.iter().filter(|it| it.end == End::Refused));
+    refusals.sort_by_key(|refusal| refusal.took);
+    small.sort();
+    let peaks = Vec::from_iter(rig.nodes.iter().map(|node| memory(node, "VmHWM") / MIB));
+    let spread =
+        |times: &[Duration]| [50, 99, 100].map(|part| times[(times.len() - 1) * part / 100]);
+    println!("{ends:?}; resident memory with mapped files reached {peaks:?} MiB");
+    println!(
+        "refusals took {:.1?} at the median, p99 and most",
+        spread(&Vec::from_iter(refusals.iter().map(|it| it.took)))
+    );
+    println!("{} small requests took {:.1?}", small.len(), spread(&small));
+    for Outcome { kind, took, message, .. } in refusals.iter().filter(|it| it.took >= PROMPTLY) {
+        println!("a request of kind {kind} was refused after {took:.1?}: {message:.300}");
+    }
+    assert!(refusals.iter().all(|refusal| refusal.took < PROMPTLY));
+    assert!(small.iter().all(|took| *took < 2 * PROMPTLY));
+    assert_eq!(rig.verdicts("dead").await, 0);
+    for node in &rig.nodes {
+        let actors = node.run(&["actors", "--json"]).json();
+        assert!(actors.iter().all(|actor| actor["crashes"] == 0), "{actors:?}");
+    }
+}
+
+async fn fill(db: &Client) {
+    let schema = Schema::new().vector(2, Metric::L2).index("n", FieldKind::Integer).text("text");
+    let point = |id: usize| {
+        let text = format!("tree w{id} {}", "leaf ".repeat(id % 50));
+        Document::new(id as u64).vector([id as f32, 1.0]).field("n", id).field("text", text)
+    };
+    for (name, points) in [("points", POINTS), ("heavy", 6), ("many", 10), ("small", 100)] {
+        let collection = db.create_collection(name, schema.clone()).await.unwrap();
+        collection.upsert((0..points).map(point)).await.unwrap();
+        collection.wait_until_indexed().await.unwrap();
+    }
+}
+
+/// One sender's requests, each when the one before it has ended. Together the senders begin with
+/// every kind.
+async fn send(
+    rig: &Rig,
+    clients: &[Client],
+    seed: u64,
+    sender: usize,
+    end: Instant,
+) -> Vec<Outcome> {
+    let mut shapes = Shapes(StdRng::seed_from_u64(seed * SENDERS as u64 + sender as u64));
+    let (mut firsts, mut outcomes) = ((sender..KINDS).step_by(SENDERS), Vec::new());
+    while let Some(kind) =
+        firsts.next().or_else(|| (Instant::now() < end).then(|| shapes.below(KINDS)))
+    {
+        let node = shapes.below(clients.len());
+        let (end, took, message) = if kind < rest::KINDS {
+            let (line, body);
+            (shapes, (line, body)) =
+                generate(shapes, move |shapes| rest::request(kind, shapes)).await;
+            let Timed { status, took, reply } =
+                http::timed(&rig.nodes[node], &line, body.as_bytes()).await;
+            let end = match status {
+                200 | 204 | 404 | 409 => End::Answered,
+                400 | 413 | 429 => End::Refused,
+                503 | 504 if !reply.contains("panic") => End::TimedOut,
+                _ => panic!("{line}: {status} {reply:.500}"),
+            };
+            let body = reply.split_once("\r\n\r\n").map_or("", |(_, body)| body);
+            (end, took, format!("{line}: {body:.300}"))
+        } else {
+            let request;
+            (shapes, request) =
+                generate(shapes, move |it| quic::request(kind - rest::KINDS, it)).await;
+            call(&clients[node], request).await
+        };
+        outcomes.push(Outcome { kind, end, took, message });
+    }
+    outcomes
+}
+
+async fn generate<T: Send + 'static>(
+    mut shapes: Shapes,
+    make: impl FnOnce(&mut Shapes) -> T + Send + 'static,
+) -> (Shapes, T) {
+    let made = spawn_blocking(move || (make(&mut shapes), shapes)).await.unwrap();
+    (made.1, made.0)
+}
+
+async fn call(
+    client: &Client,
+    request: clewdb_protocol::request::Request,
+) -> (End, Duration, String) {
+    let (client, options) =
+        (client.impatient(), Options { timeout: TIMEOUT, ..Options::default() });
+    // Encoding and dropping it takes long, and the other senders are timing their replies.
+    let runtime = tokio::runtime::Handle::current();
+    let calling = move || {
+        let started = Instant::now();
+        (runtime.block_on(client.backend().call(request, options)).map(drop), started.elapsed())
+    };
+    let (outcome, took) = spawn_blocking(calling).await.unwrap();
+    let Err(error) = outcome else { return (End::Answered, took, String::new()) };
+    let end = match error.kind() {
+        ErrorKind::NotFound | ErrorKind::Conflict => End::Answered,
+        ErrorKind::Invalid | ErrorKind::Unsupported | ErrorKind::Overloaded => End::Refused,
+        ErrorKind::Unavailable | ErrorKind::OutcomeUnknown
+            if !error.message().contains("panic") =>
+        {
+            End::TimedOut
+        }
+        _ => panic!("{error}"),
+    };
+    (end, took, error.to_string())
+}
+
+/// None of them may fail. Returns how long each took.
+async fn make_small_requests(node: &Server, end: Instant) -> Vec<Duration> {
+    let (db, mut times) = (node.client().await, Vec::new());
+    let (small, key) = (db.collection("small"), format!("small-{}", node.name));
+    let search = br#"{"query":[7,1],"limit":3,"with_payload":true,"filter":{"must":[{"key":"n","range":{"gte":5}}]}}"#;
+    for round in (0u64..).take_while(|_| Instant::now() < end) {
+        let started = Instant::now();
+        match round % 6 {
+            0 => db.put(&key, round.to_string()).await.unwrap(),
+            1 => assert_eq!(db.get(&key).await.unwrap().unwrap(), (round - 1).to_string()),
+            2 => small
+                .upsert([Document::new(500).vector([500.0, 1.0]).field("n", round)])
+                .await
+                .unwrap(),
+            3 => {
+                let query =
+                    Query::new().text("tree").vector([3.0, 1.0]).filter(Filter::range("n", ..50));
+                assert_eq!(small.search(query).await.unwrap().len(), 10);
+            }
+            4 => {
+                let (status, reply) =
+                    http::call(node, "POST /collections/small/points/query", search).await;
+                assert_eq!(status, 200, "{reply}");
+            }
+            _ => assert_eq!(http::call(node, "GET /readyz", b"").await.0, 200),
+        }
+        times.push(started.elapsed());
+        sleep(Duration::from_millis(20)).await;
+    }
+    times
+}
