@@ -120,3 +120,18 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has finished no round of repair for over an hour"
           runbook: ops/runbook.md#repair-is-behind
+
+      - alert: ClewDBDamageFound
+        expr: clewdb_storage_damaged_files_total > 0 unless clewdb_storage_damaged_files_total == clewdb_storage_damaged_files_total offset 1d
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has found damage in the last day, so its disk may be failing"
+          runbook: ops/runbook.md#a-file-is-damaged
+
+      - alert: ClewDBScrubBehind
+        expr: time() - clewdb_scrub_last_success_timestamp_seconds > 2 * clewdb_scrub_interval_seconds
+        for: 1d
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has not finished a scrub in twice its scrub-interval"
+          runbook: ops/runbook.md#a-scrub-is-behind

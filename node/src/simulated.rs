@@ -47,7 +47,7 @@ impl Node {
     ) -> Result<Self> {
         let settings = config::Settings { data, storage, search, cluster, ..Default::default() };
         let (tree, store) = (Arc::new(Tree::start().await?), directory::storage(&settings.data));
-        let storage = Storage::open(tree.root(), &store, settings.storage.clone()).await?;
+        let storage = Cluster::open_storage(tree.root(), &store, settings.storage.clone()).await?;
         let identity = Identity::load(&storage).await?;
         let network = Arc::new(connect(identity.id));
         let subsystems =

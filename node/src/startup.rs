@@ -97,7 +97,8 @@ impl Running {
         settings.edge.budget = Budget::new(settings.in_flight_bytes, || Available::detect().bytes);
         // Storage goes first, since its lock guards the whole directory.
         let storage =
-            Storage::open(root, &directory::storage(&data), settings.storage.clone()).await?;
+            Cluster::open_storage(root, &directory::storage(&data), settings.storage.clone())
+                .await?;
         let identity = Identity::load(&storage).await?;
         let listening = self.listen(identity.id, &mut settings).await?;
         // Bound now, so that a bad setting stops the node before it has joined or founded anything.

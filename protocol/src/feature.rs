@@ -58,6 +58,10 @@ pub enum Feature {
     StartChecks,
     /// The graph settings and the codes of a collection's vector can be changed.
     VectorReindexing,
+    /// A node may ask its peers to scrub.
+    Scrub,
+    /// The mending mark may name ranges of keys, which an older release would refuse to start on.
+    RangeMarks,
 }
 
 impl Feature {
@@ -72,6 +76,8 @@ impl Feature {
             Self::LevelChecks => (FeatureLevel::V2, "refusing older releases"),
             Self::StartChecks => (FeatureLevel::V2, "refusing copies of a directory"),
             Self::VectorReindexing => (FeatureLevel::V2, "changing a vector's index"),
+            Self::Scrub => (FeatureLevel::V2, "a scrub of the cluster"),
+            Self::RangeMarks => (FeatureLevel::V2, "remembering damaged ranges"),
         }
     }
 }

@@ -10,6 +10,7 @@ mod builders;
 mod churn;
 mod command_line;
 mod crashes;
+mod damage;
 mod documents;
 #[path = "../overload/http.rs"]
 #[expect(dead_code, reason = "the overload tests use the rest")]

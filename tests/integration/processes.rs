@@ -84,7 +84,7 @@ impl Server {
     /// Like [`start`](Self::start), under a `cap` on its private memory that its peers get too.
     pub fn start_capped(root: &Path, name: &str, flags: &[&str], cap: Option<u64>) -> Self {
         let (data, flags) = (root.join(name), flags.iter().map(|flag| flag.to_string()).collect());
-        let (child, [addr, http]) = launch(&data, name, "127.0.0.1:0", &flags, cap);
+        let (child, [addr, http]) = launch(&[], &data, name, "127.0.0.1:0", &flags, cap);
         let token = std::fs::read_to_string(data.join("admin.token")).unwrap_or_default();
         Self {
             name: name.to_owned(),
@@ -127,8 +127,13 @@ impl Server {
     }
 
     pub fn restart(&mut self) {
+        self.restart_under(&[]);
+    }
+
+    /// Restarts it through `wrapper`, a command that ends by executing the rest of its arguments.
+    pub fn restart_under(&mut self, wrapper: &[&str]) {
         (self.child, [_, self.http]) =
-            launch(&self.data, &self.name, &self.addr, &self.flags, self.cap);
+            launch(wrapper, &self.data, &self.name, &self.addr, &self.flags, self.cap);
     }
 
     pub fn command(&self, args: &[&str]) -> Command {
@@ -153,16 +158,18 @@ impl Drop for Server {
 }
 
 fn launch(
+    wrapper: &[&str],
     data: &Path,
     name: &str,
     listen: &str,
     flags: &Vec<String>,
     cap: Option<u64>,
 ) -> (Child, [String; 2]) {
-    let mut command = program();
-    if let Some(bytes) = cap {
-        let node = std::mem::replace(&mut command, Command::new("prlimit"));
-        command.arg(format!("--data={bytes}")).arg(node.get_program());
+    let (mut command, cap) = (program(), cap.map(|bytes| format!("--data={bytes}")));
+    let capping = cap.iter().flat_map(|cap| ["prlimit", cap]);
+    if let [first, rest @ ..] = &Vec::from_iter(capping.chain(wrapper.iter().copied()))[..] {
+        let node = std::mem::replace(&mut command, Command::new(first));
+        command.args(rest).arg(node.get_program());
         node.get_envs().for_each(|(name, _)| _ = command.env_remove(name));
     }
     command.args(["serve", "--stop-with-stdin", "--name", name, "--listen", listen]);

@@ -4,7 +4,7 @@ use clewdb_protocol::Result;
 
 use super::membership::{self, DEFAULT_REPLICAS};
 use super::ring::MAX_REPLICAS;
-use super::{hints, quorum, repair};
+use super::{hints, quorum, repair, scrub};
 
 #[derive(Clone, Debug, Default)]
 pub struct Config {
@@ -12,6 +12,7 @@ pub struct Config {
     pub quorum: quorum::Config,
     pub hints: hints::Config,
     pub repair: repair::Config,
+    pub scrub: scrub::Config,
 }
 
 impl Config {
@@ -24,6 +25,7 @@ impl Config {
             if self.membership.seeds.is_empty() { DEFAULT_REPLICAS } else { MAX_REPLICAS };
         self.quorum.validate(self.membership.replicas.unwrap_or(unstated))?;
         self.hints.validate()?;
+        self.scrub.validate()?;
         self.repair.validate()
     }
 }

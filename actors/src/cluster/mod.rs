@@ -18,6 +18,7 @@ pub mod quorum;
 pub mod repair;
 pub mod replica;
 pub mod ring;
+pub mod scrub;
 mod streaming;
 mod swim;
 #[cfg(test)]
@@ -26,6 +27,7 @@ mod tombstones;
 mod transfer;
 pub mod wire;
 
+use std::path::Path;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -39,7 +41,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use crate::search::{Search, SetAside};
-use crate::storage::Storage;
+use crate::storage::{self, Storage};
 use crate::supervision::{RestartPolicy, Strategy, Supervisor};
 use clock::Clock;
 pub use config::Config;
@@ -50,6 +52,8 @@ use merkle::Trees;
 use quorum::Quorum;
 use repair::Repair;
 use replica::{QuorumMessage, Replica};
+use scrub::Scrub;
+use streaming::Streaming;
 use tombstones::FloorStore;
 use transfer::{Client, Eraser, Meters, Puller, Throttle};
 use wire::Service;
@@ -73,6 +77,7 @@ struct Parts {
     hints: Hints,
     repair: Repair,
     search: Search,
+    scrub: Scrub,
     network: Arc<dyn Network>,
     documents: OnceLock<Box<DocumentHandler>>,
 }
@@ -82,6 +87,16 @@ struct Parts {
 struct Report(#[serde(with = "codec::json")] ReplicaStatus);
 
 impl Cluster {
+    /// Opens the store that a node is to [start](Self::start) on. A damaged log is no error if other
+    /// nodes have the same data: the node then abstains until it has replaced what it lost.
+    pub async fn open_storage(
+        root: &Supervisor,
+        dir: &Path,
+        config: storage::Config,
+    ) -> Result<Storage> {
+        Storage::open_with(root, dir, config, streaming::on_lost_writes).await
+    }
+
     /// Founds a cluster, is admitted to one or resumes, and adds the `cluster` branch to `root`.
     ///
     /// `network` must be able to make calls. Peers' messages need reach this node only afterwards.
@@ -115,7 +130,10 @@ impl Cluster {
         // `coordinator` actor comes last, so that it stops first and can still leave hints.
         let client = Client { membership: membership.clone() };
         let eraser = Eraser { storage: store(), search: search.clone() };
-        let repair = start_transfers(&branch, &replica, client, eraser, config.repair).await?;
+        let (repair, streaming) =
+            start_transfers(&branch, &replica, client, eraser, config.repair).await?;
+        let (members, local) = (membership.clone(), replica.clone());
+        let scrub = Scrub::start(&branch, config.scrub, store(), members, local, streaming).await?;
         let replayer = Replayer { storage, membership: membership.clone(), quorum: quorum.clone() };
         hints.start(&branch, replayer).await?;
         quorum.start(&branch).await?;
@@ -129,6 +147,7 @@ impl Cluster {
             hints,
             repair,
             search,
+            scrub,
             network,
             documents,
         };
@@ -164,6 +183,10 @@ impl Cluster {
         &self.0.repair
     }
 
+    pub fn scrub(&self) -> &Scrub {
+        &self.0.scrub
+    }
+
     /// Has `handler` answer the peers' messages about documents, less their service byte. It must
     /// not hold this `Cluster`, which would then never be dropped.
     ///
@@ -185,6 +208,7 @@ impl Cluster {
         (status.pending_hints, status.hint_bytes) = (pending.hints, pending.bytes);
         let SetAside { documents, indexes } = self.0.search.set_aside();
         (status.documents_set_aside, status.indexes_set_aside) = (documents, indexes);
+        self.0.scrub.describe(&mut status);
         status
     }
 
@@ -218,7 +242,7 @@ impl Cluster {
     }
 
     async fn route(self, from: NodeId, message: Bytes, deadline: Instant) -> Result<Bytes> {
-        let Parts { membership, replica, repair, documents, .. } = &*self.0;
+        let Parts { membership, replica, repair, scrub, documents, .. } = &*self.0;
         // The other services' futures are boxed to keep that of every quorum request small.
         match wire::split(message)? {
             (Service::Members, message) => membership.handle(from, message, deadline).boxed().await,
@@ -230,6 +254,7 @@ impl Cluster {
                 QuorumMessage::Status => codec::encode(&Report(self.replica_status())),
             },
             (Service::Repair, message) => repair.handle(from, message, deadline).boxed().await,
+            (Service::Scrub, message) => scrub.handle(from, message, deadline).boxed().await,
             (Service::Documents, message) => match documents.get() {
                 Some(handler) => handler(from, message, deadline).await,
                 None => Err(Error::unavailable("this node is still starting; retry")),
@@ -239,14 +264,14 @@ impl Cluster {
 }
 
 /// Adds the actors that move records in bulk. When it returns, the replica knows its floors and the
-/// partitions that it may not vote for.
+/// keys that it may not vote for.
 async fn start_transfers(
     branch: &Supervisor,
     replica: &Replica,
     client: Client,
     eraser: Eraser,
     config: repair::Config,
-) -> Result<Repair> {
+) -> Result<(Repair, Streaming)> {
     let (storage, membership) = (eraser.storage.clone(), client.membership.clone());
     let trees = Arc::new(Trees::default());
     storage.observe(trees.clone());
@@ -263,18 +288,10 @@ async fn start_transfers(
         throttle: Throttle::new(config.bytes_per_second),
         meters: Meters::register(),
     });
-    let parts = repair::Parts {
-        storage: storage.clone(),
-        membership: membership.clone(),
-        replica: replica.clone(),
-        trees: trees.clone(),
-        floors,
-        puller: puller.clone(),
-    };
+    let (replica, shared) = (replica.clone(), puller.clone());
+    let parts = repair::Parts { storage, membership, replica, trees, floors, puller: shared };
     let repair = Repair::start(branch, parts, config).await?;
-    let parts = streaming::Parts { storage, membership, replica: replica.clone(), trees, puller };
-    streaming::start(branch, parts).await?;
-    Ok(repair)
+    Ok((repair, Streaming::start(branch, puller).await?))
 }
 
 impl PeerHandler for Cluster {

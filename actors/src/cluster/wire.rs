@@ -11,6 +11,8 @@ pub enum Service {
     Quorum = 1,
     Repair = 2,
     Documents = 3,
+    // The transport has 4, for the rotation of keys.
+    Scrub = 5,
 }
 
 /// Encodes a request for `service`. Replies carry no such byte.
@@ -25,6 +27,7 @@ pub fn split(mut message: Bytes) -> Result<(Service, Bytes)> {
         Some(1) => Service::Quorum,
         Some(2) => Service::Repair,
         Some(3) => Service::Documents,
+        Some(5) => Service::Scrub,
         other => {
             return Err(Error::unsupported(format!(
                 "this node has no peer service {other:?}; run the same release on every node"

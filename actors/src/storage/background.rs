@@ -61,6 +61,11 @@ impl Background {
         self.busy
     }
 
+    /// Whether the last job failed.
+    pub fn has_failed(&self) -> bool {
+        self.failed
+    }
+
     /// Runs `job` off the tokio workers and commits the edit that it fills. `done` is given the
     /// outcome at once. Its message, which must lead to [`finish`](Self::finish), is sent when the
     /// next job may start.

@@ -19,9 +19,19 @@ const PACE: std::ops::Range<f64> = 2e6..256e6;
 /// Timers are no finer than this, so shorter pauses add up first.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
 
+/// The level-0 tables that writers answer for. Those that damage keeps from being merged do not
+/// count, since it takes writes to mend that damage.
+#[inline]
+fn level0_debt(view: &View, config: &Config) -> usize {
+    match view.level0_tables() {
+        few if few <= LEVEL0_MULTIPLES.start * config.level0_tables => few,
+        _ => view.mergeable_level0_tables(),
+    }
+}
+
 /// What must make progress before another memtable may be frozen.
 pub(super) fn must_wait_for(view: &View, config: &Config) -> Option<Activity> {
-    if view.level0_tables() >= LEVEL0_MULTIPLES.end * config.level0_tables {
+    if level0_debt(view, config) >= LEVEL0_MULTIPLES.end * config.level0_tables {
         return Some(Activity::Compacting);
     }
     (view.frozen.len() >= FROZEN_MEMTABLES).then_some(Activity::Flushing)
@@ -30,7 +40,8 @@ pub(super) fn must_wait_for(view: &View, config: &Config) -> Option<Activity> {
 /// How near writes are to stopping, from 0 to 1.
 #[inline]
 pub(super) fn pressure(view: &View, config: &Config) -> f64 {
-    let excess = view.level0_tables().saturating_sub(LEVEL0_MULTIPLES.start * config.level0_tables);
+    let excess =
+        level0_debt(view, config).saturating_sub(LEVEL0_MULTIPLES.start * config.level0_tables);
     let level0 = excess as f64 / (LEVEL0_MULTIPLES.len() * config.level0_tables) as f64;
     let last_memtable = if view.frozen.len() < FROZEN_MEMTABLES { 0 } else { view.active.bytes() };
     level0.max(last_memtable as f64 / config.memtable_bytes() as f64).min(1.0)

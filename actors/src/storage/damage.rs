@@ -8,21 +8,28 @@ use clewdb_protocol::{Error, Range};
 use super::table::Table;
 use super::{Keyspace, TableId};
 
-/// A table in which a read or a compaction has met damage.
+/// What was known, at one moment, of the damage in a table.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Damage {
     pub table: TableId,
     pub keyspace: Keyspace,
-    /// Holds every key of the table.
-    pub range: Range,
-    pub error: Error,
+    /// They hold every key of the unreadable blocks, or of the table if its index is lost.
+    pub ranges: Vec<Range>,
+    /// How many blocks that is. It grows when more damage is found.
+    pub blocks: usize,
+    /// The first fault, and the keys that all of them span.
+    pub report: DamagedFile,
 }
 
 impl Damage {
     pub(super) fn of(table: &Table) -> Option<Self> {
-        let (error, info) = (table.damage()?.clone(), &table.info);
-        let range = Range::all().starting_at(&info.smallest).through(&info.largest);
-        Some(Self { table: info.id, keyspace: info.keyspace, range, error })
+        // The count is taken before the keys, so that it covers no block that they lack.
+        let (error, blocks) = (table.damage()?, table.damaged_blocks());
+        let (keys, keyspace) = (table.damaged_keys(), table.info.keyspace);
+        let span = keys.first().zip(keys.last()).map(|(low, high)| (keyspace, [low[0], high[1]]));
+        let range = |[first, last]: &[&[u8]; 2]| Range::all().starting_at(first).through(last);
+        let (ranges, report) = (keys.iter().map(range).collect(), report(&table.path, error, span));
+        Some(Self { table: table.info.id, keyspace, ranges, blocks, report })
     }
 }
 

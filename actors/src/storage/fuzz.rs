@@ -10,14 +10,15 @@ use clewdb_protocol::Result;
 use clewdb_protocol::version::{HybridTime, Stamp, UnixMillis, Version, WriterId};
 
 use super::Keyspace::Keys;
+use super::control::Control;
 use super::disk::{Directory, FileName, LogNumber};
 use super::encoding::SIGNATURE_BYTES;
 use super::manifest::Manifest;
 use super::memtable::Memtable;
 use super::probe::Probe;
 use super::table::{BlockCache, OnDamage, RunCursor, Table, TableBuilder, TableInfo};
-use super::wal::{self, Log, LogHeader};
-use super::{Change, Config, Entry, Previous, Record, SeqNo, StoreId, TableId};
+use super::wal::{self, Log, LogEnd, LogHeader};
+use super::{Change, Config, Entry, MetaRecords, Previous, Record, SeqNo, StoreId, TableId};
 use crate::testing::SimulatedDisk;
 
 const LOG: LogNumber = LogNumber(2);
@@ -34,6 +35,18 @@ pub fn manifest(bytes: &[u8]) -> bool {
     Manifest::read(&holding(FileName::Manifest, &file)).is_ok()
 }
 
+pub fn control(bytes: &[u8]) -> bool {
+    let mut file = bytes.to_vec();
+    seal(&mut file, SIGNATURE_BYTES..bytes.len(), 0);
+    Control::decode(&file, "CONTROL".as_ref()).is_ok()
+}
+
+pub fn control_seeds() -> Vec<Vec<u8>> {
+    let (mut meta, end) = (MetaRecords::default(), LogEnd { log: LOG, durable: SeqNo(RECORDS) });
+    (0..RECORDS).for_each(|number| meta.set(&key(number), record(number).value.as_deref()));
+    vec![Control { store_id: StoreId(1), end, meta: Arc::new(meta) }.encode()]
+}
+
 pub fn log(bytes: &[u8]) -> bool {
     let (mut file, mut at) = (bytes.to_vec(), LOG_HEADER_BYTES);
     seal(&mut file, SIGNATURE_BYTES..at, 0);
@@ -43,7 +56,7 @@ pub fn log(bytes: &[u8]) -> bool {
         at += 16 + length;
     }
     let (dir, memtable) = (holding(FileName::Log(LOG), &file), Memtable::new(1 << 10));
-    let replayed = wal::replay(&dir, LOG, SeqNo(0), &memtable);
+    let replayed = wal::replay(&dir, LOG, SeqNo(0), None, &memtable);
     replayed.is_ok_and(|replayed| replayed.damage.is_empty() && memtable.entries() > 0)
 }
 

@@ -12,12 +12,14 @@
 //! - A write becomes visible only after it is in the log, and a batch becomes visible all at once.
 //! - A file is removed only after a manifest that does not need it is durable.
 //! - A read that meets damage fails. It never answers with an older value, or with none.
+//! - A synced write to `Meta` is in the control file before it is acknowledged.
 
 mod background;
 mod backpressure;
 mod compaction;
 mod condition;
 mod config;
+mod control;
 mod damage;
 mod disk;
 mod encoding;
@@ -29,6 +31,7 @@ mod jobs;
 mod levels;
 mod manifest;
 mod memtable;
+mod meta;
 mod meters;
 mod observer;
 mod offline;
@@ -39,6 +42,7 @@ mod read;
 mod record;
 mod recovery;
 mod retention;
+mod scrub;
 mod shared;
 mod status;
 mod store;
@@ -54,6 +58,7 @@ pub use damage::Damage;
 pub(crate) use disk::create_dir_all;
 pub use disk::{File, FileSystem, Lock, SyncPoint, TableId};
 pub(crate) use encoding::Reader;
+pub use meta::MetaRecords;
 pub use observer::{Change, Observer, Previous};
 #[cfg(feature = "testing")]
 pub use offline::simulated::Offline;
@@ -61,7 +66,9 @@ pub use offline::{restore, salvage, verify};
 pub(crate) use prefetch::{prefetch, prefetch_line};
 pub use read::{Cursor, Snapshot};
 pub use record::{Entry, Header, Keyspace, Record, RecordRef, SeqNo, StoreId, Write};
+pub use recovery::OnLostWrites;
 pub use retention::Retention;
+pub use scrub::{ScrubPosition, ScrubStep};
 pub use store::Storage;
 #[cfg(any(test, fuzzing, feature = "testing"))]
 pub(crate) use table::data_blocks;

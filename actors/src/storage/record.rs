@@ -16,13 +16,19 @@ pub enum Keyspace {
     Documents = 1,
     Postings = 2,
     Hints = 3,
-    /// Small node-local state, under keys prefixed by their owner.
+    /// Small node-local state, under keys prefixed by their owner. All of it is also kept in
+    /// memory, and each synced write to it rewrites the control file.
     Meta = 4,
 }
 
 impl Keyspace {
     pub const ALL: [Self; 5] =
         [Self::Keys, Self::Documents, Self::Postings, Self::Hints, Self::Meta];
+
+    /// Whether the other nodes of a ring hold its records too.
+    pub const fn is_replicated(self) -> bool {
+        matches!(self, Self::Keys | Self::Documents)
+    }
 
     pub const fn name(self) -> &'static str {
         match self {

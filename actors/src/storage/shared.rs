@@ -3,15 +3,19 @@
 
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
+
 use super::disk::Directory;
 use super::health::Health;
 use super::output::TableMaker;
 use super::read::{Published, View};
-use super::{Config, StoreId};
+use super::{Config, MetaRecords, StoreId};
 
 pub(super) struct Shared {
     pub store_id: StoreId,
     pub published: Arc<Published>,
+    /// Only the writer replaces it.
+    pub meta: ArcSwap<MetaRecords>,
     pub tables: Arc<TableMaker>,
     pub health: Arc<Health>,
 }

@@ -4,7 +4,7 @@ use clewdb_protocol::admin::{LevelStatus, StorageStatus};
 
 use super::levels::bytes_of;
 use super::shared::Shared;
-use super::{Keyspace, backpressure, damage};
+use super::{Damage, Keyspace, backpressure};
 
 pub(super) fn status(shared: &Shared) -> StorageStatus {
     let (view, tables) = (shared.published.view.load(), &shared.tables);
@@ -34,9 +34,8 @@ pub(super) fn status(shared: &Shared) -> StorageStatus {
             status.levels.push(level);
         }
     }
-    for (_, table) in view.trees.tables() {
-        let keys = Some((table.info.keyspace, [&*table.info.smallest, &*table.info.largest]));
-        status.damage.extend(table.damage().map(|error| damage::report(&table.path, error, keys)));
-    }
+    let damage = view.trees.tables().filter_map(|(_, table)| Damage::of(table));
+    status.damage = damage.map(|damage| damage.report).collect();
+    status.damaged_files_found = tables.cache.damaged_files();
     status
 }

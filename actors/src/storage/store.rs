@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep_until, timeout_at};
 use super::background::BackgroundParts;
 use super::backpressure::{self, Throttle};
 use super::compaction::{self, Compactor, ManualCompaction};
-use super::disk::Directory;
+use super::disk::{Directory, FileName};
 use super::flush::FlushWorker;
 use super::health::{Activity, shut_down};
 use super::manifest::{Catalog, ManifestHandle};
@@ -25,8 +25,9 @@ use super::shared::Shared;
 use super::wal::RecycledLog;
 use super::writer::{self, AbandonedWrites, Batch, Committer, MemtableWriter, Request, Work};
 use super::{
-    Applied, Condition, Config, Damage, FileSystem, Header, Keyspace, Observer, Record, RecordRef,
-    Retention, SeqNo, Snapshot, StoreId, TableId, Write, offline,
+    Applied, Condition, Config, Damage, FileSystem, Header, Keyspace, MetaRecords, Observer,
+    OnLostWrites, Record, RecordRef, Retention, ScrubPosition, ScrubStep, SeqNo, Snapshot, StoreId,
+    TableId, Write, offline, scrub,
 };
 use crate::supervision::{CallError, Capacity, Handle, RestartPolicy, Strategy, Supervisor};
 
@@ -65,10 +66,22 @@ impl Storage {
     ///
     /// A store on a full disk opens for reading, and takes writes once there is room.
     pub async fn open(root: &Supervisor, dir: &Path, config: Config) -> Result<Self> {
+        Self::open_with(root, dir, config, |_| None).await
+    }
+
+    /// Like [`open`](Self::open), but a damaged log is no error if `on_lost_writes` agrees. The store
+    /// then has the readable writes, and all of its `Meta` records.
+    pub async fn open_with(
+        root: &Supervisor,
+        dir: &Path,
+        config: Config,
+        on_lost_writes: OnLostWrites,
+    ) -> Result<Self> {
         config.validate()?;
         let dir = Directory::new(Arc::clone(&config.file_system), dir)?;
         let lock = dir.create_and_lock().await?;
-        let recovered = blocking::run(|| recovery::recover(dir, lock, config)).await?;
+        let recovered =
+            blocking::run(move || recovery::recover(dir, lock, config, on_lost_writes)).await?;
         let branch = root.branch("storage", Strategy::RestForOne, RestartPolicy::default()).await?;
         let storage = Self::start_actors(&branch, recovered).await?;
         // A failure shows in the status, and comes back to each writer for as long as it lasts.
@@ -77,7 +90,7 @@ impl Storage {
     }
 
     async fn start_actors(branch: &Supervisor, recovered: Recovered) -> Result<Self> {
-        let Recovered { shared, jobs, first_log, next_log } = recovered;
+        let Recovered { shared, jobs, first_log, next_log, durable } = recovered;
         let (observers, retention, recycled) =
             (Arc::default(), Arc::default(), RecycledLog::default());
         let catalog = Catalog::new(shared.clone(), recycled.clone(), first_log);
@@ -87,6 +100,7 @@ impl Storage {
             recycled,
             jobs.clone(),
             next_log,
+            durable,
         );
         let committer = Arc::new(Mutex::new(committer));
         let inner = Inner {
@@ -194,6 +208,11 @@ impl Storage {
         read: impl FnOnce(RecordRef<'_>) -> T,
     ) -> Result<Option<T>> {
         self.0.shared.published.get(keyspace, key, None, read)
+    }
+
+    /// The `Meta` keyspace as it is now. Reading this copy never fails.
+    pub fn meta(&self) -> Arc<MetaRecords> {
+        self.0.shared.meta.load_full()
     }
 
     /// The position of the last visible write.
@@ -314,6 +333,9 @@ impl Storage {
 
     /// Writes a backup into the empty or missing directory `to`. It holds every write acknowledged
     /// before the call, and no part of a batch. The deadline covers the flush, but not the copying.
+    ///
+    /// What it wrote is read back. Damage fails it, and shows in [`damage`](Self::damage) if it is
+    /// this store's.
     pub async fn backup(&self, to: &Path, deadline: Instant) -> Result<BackupReport> {
         let shared = Arc::clone(&self.0.shared);
         let target = shared.tables.dir.at(to)?;
@@ -331,17 +353,43 @@ impl Storage {
         view.trees.tables().filter_map(|(_, table)| Damage::of(table)).collect()
     }
 
-    /// Changes whenever another table is found to be damaged. Damage that the open found is in
+    /// Changes whenever more damage is found in the tables. Damage that the open found is in
     /// [`damage`](Self::damage) already.
     pub fn watch_damage(&self) -> watch::Receiver<()> {
         self.0.shared.tables.cache.damage_found.subscribe()
     }
 
     /// Drops the unreadable blocks of a table, and keeps the rest. Older records that those blocks
-    /// hid become visible, and observers hear nothing of it. A table that is gone is no error.
-    pub async fn drop_damaged(&self, table: TableId, deadline: Instant) -> Result<()> {
+    /// hid become visible, and observers hear nothing of it. A table that is gone is no error, and
+    /// one that turns out to have more than `damage` is left as it is, with `Unavailable`.
+    ///
+    /// The engine sees to the keyspaces that are not replicated by itself.
+    pub async fn drop_damaged(&self, damage: &Damage, deadline: Instant) -> Result<()> {
         // The replacement must not be less durable than the loss.
         self.sync(deadline).await?;
-        self.compact_manually(ManualCompaction::DropDamaged(table), deadline).await
+        let manual = ManualCompaction::DropDamaged(damage.table, damage.blocks);
+        self.compact_manually(manual, deadline).await
+    }
+
+    /// Removes the damaged logs that [`open_with`](Self::open_with) has kept.
+    pub async fn discard_damaged_logs(&self) -> Result<()> {
+        let dir = self.0.shared.dir().clone();
+        blocking::run(move || {
+            let kept = dir.list()?.into_iter().filter(|it| matches!(it, FileName::DamagedLog(_)));
+            kept.for_each(|name| dir.discard(name));
+            Ok(())
+        })
+        .await
+    }
+
+    /// The start of a pass over the tables that there are now.
+    pub fn scrub_start(&self) -> ScrubPosition {
+        ScrubPosition { table: TableId(0), block: 0, end: self.0.shared.tables.next_id() }
+    }
+
+    /// Reads about `bytes` of tables back from their files, or returns `None` if the pass is over.
+    pub async fn scrub(&self, at: ScrubPosition, bytes: usize) -> Result<Option<ScrubStep>> {
+        let shared = Arc::clone(&self.0.shared);
+        blocking::run(move || scrub::step(&shared, at, bytes)).await
     }
 }

@@ -1,12 +1,14 @@
-//! `cluster`: membership, repair and keys.
+//! `cluster`: membership, repair, scrubs and keys.
 
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Subcommand;
-use clewdb_protocol::Result;
-use clewdb_protocol::admin::{Admin, ClusterStatus, NodeStatus, ReplicaStatus, RingChange};
+use clewdb_protocol::admin::{
+    Admin, ClusterStatus, NodeStatus, ReplicaStatus, RingChange, ScrubReport,
+};
 use clewdb_protocol::version::UnixMillis;
+use clewdb_protocol::{Error, ErrorKind, Result};
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use serde_json::json;
 
@@ -44,6 +46,9 @@ pub(super) enum Command {
     /// Make all replicas agree now
     #[command(after_help = "Example:\n  clewdb cluster repair")]
     Repair,
+    /// Read every table of every node now, and mend what is damaged
+    #[command(after_help = "Example:\n  clewdb cluster scrub")]
+    Scrub,
     /// Bring in a new cluster key, and print an admin token that it signed
     #[command(after_help = "Example:\n  clewdb cluster rotate-key")]
     RotateKey {
@@ -100,6 +105,7 @@ impl Command {
                 moved(&name, "none", "has left the ring")
             }
             Self::Repair => repair(admin, json).await,
+            Self::Scrub => scrub(admin, json).await,
             Self::RotateKey { retire: false } => {
                 let issued = admin.rotate_key().await?;
                 eprintln!("Give clients new tokens, then run `cluster rotate-key --retire`.");
@@ -115,13 +121,43 @@ impl Command {
 }
 
 async fn repair(admin: &Admin, json: bool) -> Result<()> {
-    let spinner = ProgressBar::new_spinner().with_message("comparing replicas");
-    spinner.enable_steady_tick(REDRAW);
-    let report = admin.repair().await;
-    spinner.finish_and_clear();
-    let report = report?;
+    let report = with_spinner("comparing replicas", admin.repair()).await?;
     let (records, bytes) = (report.records_repaired, HumanBytes(report.bytes_transferred));
     output::report(json, &report, format_args!("repaired {records} records; transferred {bytes}"))
+}
+
+async fn scrub(admin: &Admin, json: bool) -> Result<()> {
+    let report = with_spinner("reading every table", admin.scrub()).await?;
+    output::report(json, &report, describe_scrub(&report))?;
+    let left = report.nodes.iter().find_map(|node| Some((&node.name, node.unmended.first()?)));
+    left.map_or(Ok(()), |(name, file)| {
+        let remedy = "start the nodes that have the other copies, or if there are none, stop this \
+                      one and restore a backup or run `salvage`";
+        Err(Error::new(ErrorKind::Corruption, format!("node {name:?}: {}; {remedy}", file.problem)))
+    })
+}
+
+fn describe_scrub(report: &ScrubReport) -> String {
+    let mut text = String::new();
+    for node in &report.nodes {
+        for (verdict, files) in [("mended", &node.mended), ("NOT MENDED", &node.unmended)] {
+            let line = |problem| printable(format!("{}: {verdict}: {problem}", node.name)) + "\n";
+            text.extend(files.iter().map(|file| line(&file.problem)));
+        }
+    }
+    let ScrubReport { damage_found, damage_unmended, .. } = report;
+    let (size, nodes) = (HumanBytes(report.bytes_read), report.nodes.len());
+    format!(
+        "{text}read {size} on {nodes} nodes; {damage_found} damaged files, {damage_unmended} unmended"
+    )
+}
+
+async fn with_spinner<T>(message: &'static str, work: impl Future<Output = T>) -> T {
+    let spinner = ProgressBar::new_spinner().with_message(message);
+    spinner.enable_steady_tick(REDRAW);
+    let outcome = work.await;
+    spinner.finish_and_clear();
+    outcome
 }
 
 /// Draws a ring change on standard error. The bar goes away with the closure.
@@ -143,19 +179,36 @@ fn describe(status: &ClusterStatus) -> String {
             format!("{:.1}%", node.share * 100.0),
             node.replica.pending_hints.to_string(),
             node.replica.last_repair_ms.map_or_else(|| "-".to_owned(), age),
+            node.replica.last_scrub_ms.map_or_else(|| "-".to_owned(), age),
         ]
     });
-    let heading =
-        ["NAME", "ADDRESS", "VERSION", "LIVENESS", "RING", "SHARE", "HINTS", "LAST REPAIR"];
+    let heading = [
+        "NAME",
+        "ADDRESS",
+        "VERSION",
+        "LIVENESS",
+        "RING",
+        "SHARE",
+        "HINTS",
+        "LAST REPAIR",
+        "LAST SCRUB",
+    ];
     let ClusterStatus { cluster, epoch, replicas, feature_level, .. } = status;
     let table = output::table(heading, rows);
     let change = status.change.as_ref().map(|change| {
         format!("\nmoving data for {}: {:.0}%", printable(&change.node), change.progress * 100.0)
     });
     let change = change.unwrap_or_default();
+    let damaged = status.nodes.iter().filter(|node| node.replica.damaged_files_found > 0);
+    let damage = damaged.map(|node| {
+        let (name, files) = (printable(&node.name), node.replica.damaged_files_found);
+        let mending = if node.replica.damaged_partitions > 0 { ", and is mending" } else { "" };
+        format!("\n{name} has found {files} damaged files since it started{mending}")
+    });
+    let damage: String = damage.collect();
     let title = format!("cluster {cluster}, epoch {epoch}, {replicas} replicas");
     let set_aside: String = status.nodes.iter().filter_map(describe_set_aside).collect();
-    format!("{title}, feature level {feature_level}\n{table}{change}{set_aside}")
+    format!("{title}, feature level {feature_level}\n{table}{change}{damage}{set_aside}")
 }
 
 /// A line for a node whose indexes do without something.

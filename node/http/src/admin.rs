@@ -20,6 +20,7 @@ pub(super) fn routes() -> Vec<Route> {
     let actors = async |State(db): Db| report(db.admin().actors().await);
     let storage = async |State(db): Db| report(db.admin().storage().await);
     let repair = async |State(db): Db| report(db.admin().repair().await);
+    let scrub = async |State(db): Db| report(db.admin().scrub().await);
     let compact = async |State(db): Db| done(db.admin().compact().await);
     let revoke =
         async |State(db): Db, Path(id): Path<String>| done(db.admin().revoke_token(&id).await);
@@ -41,6 +42,7 @@ pub(super) fn routes() -> Vec<Route> {
         Route::admin(Method::POST, "/admin/nodes/{name}/remove", "Remove a node", remove)
             .query("force", "true if the node is gone for good"),
         Route::admin(Method::POST, "/admin/repair", "Make all replicas agree now", repair),
+        Route::admin(Method::POST, "/admin/scrub", "Check and mend every node's tables", scrub),
         Route::admin(Method::POST, "/admin/rotate-key", "Bring in a new cluster key", rotate_key)
             .query("retire", "true to end the older keys and their tokens instead"),
         Route::admin(Method::POST, "/admin/actors/kill", "Kill one of this node's actors", kill)

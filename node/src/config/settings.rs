@@ -158,6 +158,10 @@ settings! { |s, v|
     "tombstone-grace" DURATION => s.cluster.repair.tombstone_grace = v.duration()?;
     /// What streaming and repair may fetch each second [default: 64MiB]
     "transfer-rate" SIZE => s.cluster.repair.bytes_per_second = v.size(KIB)? as u64;
+    /// The pause between two passes that check every table for damage [default: 7d]
+    "scrub-interval" DURATION => s.cluster.scrub.interval = v.long_duration()?;
+    /// What such a pass may read each second [default: 32MiB]
+    "scrub-rate" SIZE => s.cluster.scrub.bytes_per_second = v.size(KIB)? as u64;
 
     /// The most client connections at a time [default: 1024]
     "max-connections" N => s.edge.max_connections = v.number(1..=1 << 20)?;

@@ -62,9 +62,18 @@ impl<'a> Value<'a> {
     }
 
     pub(super) fn duration(self) -> Parsed<Duration> {
-        let allowed = Duration::from_millis(5)..=Duration::from_secs(86_400);
+        self.duration_up_to(Duration::from_secs(86_400), "24h, such as 30s")
+    }
+
+    /// For what is done once in days.
+    pub(super) fn long_duration(self) -> Parsed<Duration> {
+        self.duration_up_to(Duration::from_secs(365 * 86_400), "365d, such as 7d")
+    }
+
+    fn duration_up_to(self, longest: Duration, advice: &str) -> Parsed<Duration> {
+        let allowed = Duration::from_millis(5)..=longest;
         let span =
             humantime::parse_duration(self.text()?).ok().filter(|span| allowed.contains(span));
-        span.ok_or_else(|| "write a duration from 5ms to 24h, such as 30s".to_owned())
+        span.ok_or_else(|| format!("write a duration from 5ms to {advice}"))
     }
 }

@@ -33,6 +33,7 @@ impl Parts {
             A::Remove(name) => change(MapChange::Remove(name)).await,
             A::ForceRemove(name) => change(MapChange::ForceRemove(name)).await,
             A::Repair => report(self.cluster.repair().run(deadline).await?),
+            A::Scrub => report(self.cluster.scrub().run(deadline).await?),
             A::RotateKey => {
                 report(self.listening()?.edge.rotate_key(&self.key_holders(), deadline).await?)
             }
@@ -50,7 +51,12 @@ impl Parts {
             }
             A::StorageStatus => report(self.storage.status()),
             A::Compact => report(self.storage.compact(deadline).await?),
-            A::Backup(directory) => report(self.storage.backup(&directory, deadline).await?),
+            A::Backup(directory) => {
+                // Sound tables are not enough while the writes of a damaged log are missing.
+                let intact = self.cluster.replica().check_intact();
+                intact.map_err(|cause| cause.about("no backup was made"))?;
+                report(self.storage.backup(&directory, deadline).await?)
+            }
         }
     }
 

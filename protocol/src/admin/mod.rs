@@ -8,6 +8,7 @@ mod operations;
 mod repair;
 mod request;
 mod role;
+mod scrub;
 mod storage;
 
 pub use actors::*;
@@ -17,4 +18,5 @@ pub use repair::*;
 #[doc(hidden)]
 pub use request::AdminRequest;
 pub use role::*;
+pub use scrub::*;
 pub use storage::*;

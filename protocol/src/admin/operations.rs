@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::{
     ActorStatus, AdminRequest, BackupReport, ClusterStatus, IssuedToken, RepairReport, RingChange,
-    RingState, Role, StorageStatus,
+    RingState, Role, ScrubReport, StorageStatus,
 };
 use crate::request::{MAX_TIMEOUT, Request, Response};
 use crate::{Database, Error, Result};
@@ -66,6 +66,14 @@ impl Admin {
         self.unhurried().ask(AdminRequest::Repair).await
     }
 
+    /// Has every node read all of its tables now, at its `scrub-rate`, and waits while they mend what
+    /// they find. Damage is no error here: check [`ScrubReport::damage_unmended`].
+    ///
+    /// If a node cannot be reached, the others are still scrubbed and the error names it.
+    pub async fn scrub(&self) -> Result<ScrubReport> {
+        self.unhurried().ask(AdminRequest::Scrub).await
+    }
+
     /// Brings in a new cluster key. Tokens of the older ones work until [`Self::retire_keys`].
     pub async fn rotate_key(&self) -> Result<IssuedToken> {
         self.ask(AdminRequest::RotateKey).await
@@ -117,6 +125,8 @@ impl Admin {
     }
 
     /// Writes a consistent backup of the node into a new directory on the node's own machine.
+    ///
+    /// The backup is read back and checked. Damage fails it with `Corruption`, and leaves no backup.
     pub async fn backup(&self, directory: impl Into<PathBuf>) -> Result<BackupReport> {
         self.unhurried().ask(AdminRequest::Backup(directory.into())).await
     }

@@ -1,4 +1,4 @@
-//! Reports on hints, repair and streaming.
+//! Reports on hints, repair, streaming and scrubs.
 
 use serde::{Deserialize, Serialize};
 
@@ -21,12 +21,19 @@ pub struct ReplicaStatus {
     pub records_streamed: u64,
     /// Bytes that streaming to it has moved since it started.
     pub streamed_bytes: u64,
-    /// Partitions that it does not vote for until it has replaced a damaged table.
+    /// Partitions in which it does not vote for some keys until it has replaced damaged data. A range
+    /// of keys spans all partitions, so this is either 0 or all that it owns.
     pub damaged_partitions: u64,
     /// Documents that its indexes do without, counted once for each. Searches read their records.
     pub documents_set_aside: u64,
     /// Indexes that kept failing or did not fit in memory. Searches read all their records.
     pub indexes_set_aside: u64,
+    /// When it last finished a scrub of all its tables, in milliseconds since 1970.
+    pub last_scrub_ms: Option<u64>,
+    /// Bytes that scrubs have read since it started.
+    pub scrubbed_bytes: u64,
+    /// Files found damaged since it started, by a scrub or otherwise, also those mended since.
+    pub damaged_files_found: u64,
 }
 
 /// What a repair did.

@@ -47,6 +47,8 @@ pub enum AdminRequest {
     Compact,
     /// Backs the node up into a directory on its own machine. Answered by a `BackupReport`.
     Backup(PathBuf),
+    /// Has every node read all of its tables, and mend them. Answered by a `ScrubReport`.
+    Scrub,
 }
 
 impl AdminRequest {

@@ -35,6 +35,8 @@ pub struct StorageStatus {
     pub failures: Vec<String>,
     /// The tables in which damage has been met.
     pub damage: Vec<DamagedFile>,
+    /// Files found damaged since the node started, also those that have been mended since.
+    pub damaged_files_found: u64,
 }
 
 /// One level of one keyspace.

@@ -34,7 +34,7 @@ pub(super) async fn start(cluster: &Cluster, search: Search) -> Result<watch::Re
     let (membership, replica) = (cluster.membership().clone(), cluster.replica().clone());
     let mut first =
         Follower { membership, replica, search, indexed, applied: None, retrying: false };
-    first.follow().await?;
+    first.follow().await;
     let recover = move |context: Context<Message>| {
         let mut maps = first.membership.maps();
         let notifier = context.clone();
@@ -71,7 +71,7 @@ impl Worker for Follower {
 
     async fn handle(&mut self, message: Message, context: &Context<Message>) -> Result<()> {
         self.retrying &= !matches!(message, Message::Retry);
-        let trouble = self.follow().await.unwrap_or_else(Some);
+        let trouble = self.follow().await;
         context.report_trouble(trouble.as_ref());
         if trouble.is_some() && !std::mem::replace(&mut self.retrying, true) {
             context.after(RETRY, Message::Retry);
@@ -81,27 +81,31 @@ impl Worker for Follower {
 }
 
 impl Follower {
-    /// Fails if the map could not be applied at all, and returns why if it was only in part.
-    async fn follow(&mut self) -> Result<Option<Error>> {
+    /// Returns why, if the map was applied only in part.
+    async fn follow(&mut self) -> Option<Error> {
         let (map, mut trouble) = (self.membership.map(), None);
         // A map that this actor never saw may have had a collection that is gone again.
         let is_unchanged =
             |old: &Arc<ClusterMap>| old.catalog == map.catalog && map.epoch.0 <= old.epoch.0 + 1;
         if !self.applied.as_ref().is_some_and(is_unchanged) {
-            // A write still on its way to a dropped collection would otherwise land after the erasure.
-            self.replica.drain(Instant::now() + DRAIN_TIMEOUT).await?;
             let collections = map.catalog.collections().iter();
             let wanted = collections.map(|c| (c.id, c.name.clone(), Arc::clone(&c.schema)));
             let synced = self.search.sync(wanted.collect()).await;
             // Searches wait for this, and the look for what to erase may pass many erased records.
             self.publish(&map, synced.clone().err());
-            let exists = |id| self.membership.map().catalog.by_id(id).is_some();
-            trouble = synced.and(self.search.erase_dropped(exists).await).err();
+            trouble = synced.and(self.erase_dropped().await).err();
         } else {
             self.publish(&map, None);
         }
         self.applied = trouble.is_none().then_some(map);
-        Ok(trouble)
+        trouble
+    }
+
+    /// This needs a disk that takes writes, which searches must not wait for.
+    async fn erase_dropped(&self) -> Result<()> {
+        // A write still on its way to a dropped collection would otherwise land after the erasure.
+        self.replica.drain(Instant::now() + DRAIN_TIMEOUT).await?;
+        self.search.erase_dropped(|id| self.membership.map().catalog.by_id(id).is_some()).await
     }
 
     fn publish(&self, map: &ClusterMap, trouble: Option<Error>) {

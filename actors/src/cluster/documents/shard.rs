@@ -181,7 +181,7 @@ impl Shard {
         Inquiry { epoch, collection, partitions, question }: Inquiry,
         deadline: Instant,
     ) -> Result<Answer, Refusal> {
-        self.replica.check_read(epoch, &partitions, from, deadline).await?;
+        self.replica.check_read(epoch, collection, &partitions, from, deadline).await?;
         if partitions.is_empty() && !matches!(*question, Question::Backlog) {
             return Ok(Answer::Witnessed);
         }
@@ -199,7 +199,7 @@ impl Shard {
         };
         memory::charge(answer.bytes())?;
         // Had the ring changed meanwhile, part of the data might have been erased under the search.
-        self.replica.check_read(epoch, &partitions, from, deadline).await?;
+        self.replica.check_read(epoch, collection, &partitions, from, deadline).await?;
         Ok(answer)
     }
 }

@@ -149,9 +149,14 @@ impl Bootstrap<'_> {
         let welcomes = self.greet_peers(&name, &map).await?;
         let latest = welcomes.iter().map(|(welcome, _)| &welcome.map.0).max_by_key(|map| map.epoch);
         if let Some(latest) = latest.filter(|latest| latest.epoch > map.epoch) {
-            map = Arc::clone(latest);
-            store::save_ledger(self.storage, self.id, &Ledger::new(Arc::clone(&map))).await?;
-            self.check_member(&name, &map)?;
+            match store::save_ledger(self.storage, self.id, &Ledger::new(Arc::clone(latest))).await
+            {
+                Ok(()) => map = Arc::clone(latest),
+                // As if it had kept running, it goes on with the map it has until there is room.
+                Err(cause) if store::is_disk_failure(&cause) => {}
+                Err(cause) => return Err(cause),
+            }
+            self.check_member(&name, latest)?;
         }
         Ok(Footing { name, map, welcomes })
     }

@@ -47,6 +47,7 @@ use owner::{Owner, OwnerMessage};
 use prober::{Prober, ProberMessage};
 pub use recovery::{Recovery, recover};
 use shared::Shared;
+pub(super) use store::stored_map;
 
 /// How long a node that is behind waits for a map before it asks again.
 const CATCH_UP_PAUSE: Duration = Duration::from_millis(100);
@@ -111,7 +112,11 @@ impl Membership {
         if let Some(correction) = membership.shared.correction()
             && membership.is_lone()
         {
-            membership.change(correction, Instant::now() + RENAME_TIMEOUT).await?;
+            match membership.change(correction, Instant::now() + RENAME_TIMEOUT).await {
+                // A node whose disk is full still starts, and the owner tries again.
+                Err(cause) if store::is_disk_failure(&cause) => {}
+                outcome => _ = outcome?,
+            }
         }
         if membership.map().members.len() == 1 {
             // A node whose disk is full still starts, and the upkeep tries again.

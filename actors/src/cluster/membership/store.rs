@@ -4,19 +4,21 @@
 //! use the directory. Release 0.1.0 and every later one refuse a higher byte by name.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use clewdb_protocol::feature::FeatureLevel;
 use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::version::HybridTime;
-use clewdb_protocol::{Durability, Error, ErrorKind, Range, Result};
+use clewdb_protocol::{Durability, Error, ErrorKind, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
 use crate::cluster::consensus::Ledger;
-use crate::storage::{Condition, Keyspace, Storage, StoreId, Write};
+use crate::cluster::ring::ClusterMap;
+use crate::storage::{Condition, Keyspace, MetaRecords, Storage, StoreId, Write};
 
 /// The format of the records that do not follow the feature level.
 const FORMAT: u8 = 1;
@@ -32,22 +34,25 @@ const BUFFERED_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Refuses a directory that needs a higher level than `supported`.
 pub(super) fn check_level(storage: &Storage, supported: FeatureLevel) -> Result<()> {
-    let check = |key| load(storage, key, supported.0, |_| Some(())).map(drop);
+    let check = |key| load(&storage.meta(), key, supported.0, |_| Some(())).map(drop);
     check(IDENTITY).and_then(|()| check(LEDGER))
 }
 
 /// The node's id, and the store for which it was drawn.
 pub(super) fn load_identity(storage: &Storage) -> Result<Option<(NodeId, StoreId)>> {
-    load(storage, IDENTITY, FeatureLevel::NEWEST.0, |mut record| {
+    identity_in(&storage.meta())
+}
+
+fn identity_in(meta: &MetaRecords) -> Result<Option<(NodeId, StoreId)>> {
+    load(meta, IDENTITY, FeatureLevel::NEWEST.0, |mut record| {
         Some((NodeId(record.try_get_u64_le().ok()?), StoreId(record.try_get_u128_le().ok()?)))
     })
 }
 
 /// The level with which the identity was last saved.
-pub(super) fn identity_level(storage: &Storage) -> Result<FeatureLevel> {
-    let record = storage.get(Keyspace::Meta, IDENTITY.as_bytes())?;
-    let format = record.and_then(|record| record.value?.first().copied());
-    Ok(format.map_or(FeatureLevel::V1, FeatureLevel))
+pub(super) fn identity_level(storage: &Storage) -> FeatureLevel {
+    let format = storage.meta().get(IDENTITY).and_then(|record| record.first().copied());
+    format.map_or(FeatureLevel::V1, FeatureLevel)
 }
 
 /// From then on, a release that does not support `level` refuses the directory.
@@ -62,7 +67,17 @@ pub(super) async fn save_identity(
 
 /// The ledger, and the node that wrote it. In a restored directory that is not this one.
 pub(super) fn load_ledger(storage: &Storage) -> Result<Option<(NodeId, Ledger)>> {
-    load(storage, LEDGER, FeatureLevel::NEWEST.0, |mut record| {
+    ledger_in(&storage.meta())
+}
+
+/// The node that these records belong to and its map, if it is a member that can resume from them.
+pub(in crate::cluster) fn stored_map(meta: &MetaRecords) -> Option<(NodeId, Arc<ClusterMap>)> {
+    let ((id, _), (node, ledger)) = (identity_in(meta).ok()??, ledger_in(meta).ok()??);
+    (id == node && ledger.map.members.contains_key(&node)).then_some((node, ledger.map.0))
+}
+
+fn ledger_in(meta: &MetaRecords) -> Result<Option<(NodeId, Ledger)>> {
+    load(meta, LEDGER, FeatureLevel::NEWEST.0, |mut record| {
         Some((NodeId(record.try_get_u64_le().ok()?), from_json(record)?))
     })
 }
@@ -73,7 +88,7 @@ pub(super) async fn save_ledger(storage: &Storage, node: NodeId, ledger: &Ledger
 }
 
 pub(super) fn load_clock(storage: &Storage) -> Result<HybridTime> {
-    let latest = load(storage, CLOCK, FORMAT, |mut record| record.try_get_u64_le().ok())?;
+    let latest = load(&storage.meta(), CLOCK, FORMAT, |mut record| record.try_get_u64_le().ok())?;
     Ok(HybridTime(latest.unwrap_or(0)))
 }
 
@@ -83,7 +98,7 @@ pub(super) async fn save_clock(storage: &Storage, latest: HybridTime) -> Result<
 }
 
 pub(super) fn load_starts<T: DeserializeOwned>(storage: &Storage) -> Result<Option<T>> {
-    load(storage, STARTS, FORMAT, from_json)
+    load(&storage.meta(), STARTS, FORMAT, from_json)
 }
 
 pub(super) async fn save_starts(storage: &Storage, starts: &impl Serialize) -> Result<()> {
@@ -91,13 +106,11 @@ pub(super) async fn save_starts(storage: &Storage, starts: &impl Serialize) -> R
 }
 
 pub(super) fn load_peers<T: DeserializeOwned>(storage: &Storage) -> Result<BTreeMap<NodeId, T>> {
-    let mut cursor = storage.snapshot().cursor(Keyspace::Meta, &Range::prefix(PEER), false);
     let mut peers = BTreeMap::new();
-    while let Some(entry) = cursor.next()? {
-        let Some(value) = entry.record.value.map(Bytes::copy_from_slice) else { continue };
-        let key = String::from_utf8_lossy(entry.key);
+    for (key, value) in storage.meta().with_prefix(PEER) {
+        let key = String::from_utf8_lossy(key);
         let node = u64::from_str_radix(&key[PEER.len()..], 16).map_err(|_| damaged(&key))?;
-        peers.insert(NodeId(node), decode(&key, &value, FORMAT, from_json)?);
+        peers.insert(NodeId(node), decode(&key, value, FORMAT, from_json)?);
     }
     Ok(peers)
 }
@@ -126,13 +139,12 @@ fn from_json<T: DeserializeOwned>(json: Bytes) -> Option<T> {
 }
 
 fn load<T>(
-    storage: &Storage,
+    meta: &MetaRecords,
     key: &str,
     newest: u8,
     parse: impl FnOnce(Bytes) -> Option<T>,
 ) -> Result<Option<T>> {
-    let value = storage.get(Keyspace::Meta, key.as_bytes())?.and_then(|record| record.value);
-    value.map(|value| decode(key, &value, newest, parse)).transpose()
+    meta.get(key).map(|value| decode(key, value, newest, parse)).transpose()
 }
 
 fn decode<T>(
@@ -163,4 +175,9 @@ fn record(key: impl Into<Bytes>, format: u8, parts: &[&[u8]]) -> Write {
 async fn save(storage: &Storage, writes: Vec<Write>, durability: Durability) -> Result<()> {
     let timeout = if durability == Durability::Synced { SYNCED_TIMEOUT } else { BUFFERED_TIMEOUT };
     storage.write(writes, Condition::Always, durability, Instant::now() + timeout).await.map(drop)
+}
+
+/// Whether a save failed because the disk is full or failing.
+pub(super) fn is_disk_failure(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::Io | ErrorKind::OutcomeUnknown)
 }

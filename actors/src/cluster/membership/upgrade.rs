@@ -126,7 +126,7 @@ impl Shared {
         check_level(format!("node {:?}", self.name), self.build.supports, level)?;
         // A request that arrives late must not lower a later pledge.
         let mut pledged = self.pledged.lock().await;
-        let level = level.max(store::identity_level(&self.storage)?);
+        let level = level.max(store::identity_level(&self.storage));
         if *pledged < level {
             store::save_identity(&self.storage, self.id, level).await?;
             *pledged = level;

@@ -90,7 +90,7 @@ impl Repair {
         codec::encode(&self.answer(from, codec::decode(&message)?, deadline).await?)
     }
 
-    /// This node's totals. The hint store fills in its own.
+    /// This node's totals. The hint store and the scrubber fill in their own.
     pub fn status(&self) -> ReplicaStatus {
         let Inner { membership, replica, puller, last_success, .. } = &*self.0;
         let (repaired, streamed) = (puller.meters.repair.total(), puller.meters.streaming.total());
@@ -99,7 +99,7 @@ impl Repair {
         status.last_repair_ms = last_success.lock().map(|time| time.0);
         (status.records_repaired, status.repair_bytes) = (repaired.records, repaired.bytes);
         (status.records_streamed, status.streamed_bytes) = (streamed.records, streamed.bytes);
-        status.damaged_partitions = owned.intersection(&replica.abstentions()).len() as u64;
+        status.damaged_partitions = if replica.is_intact() { 0 } else { owned.len() as u64 };
         status
     }
 }

@@ -35,7 +35,7 @@ pub struct Receipt {
     /// How many records were newer than the stored ones.
     pub applied: usize,
     /// The positions, ascending, of records left out because the replica abstains from their
-    /// partition. All the others are acknowledged.
+    /// keys. All the others are acknowledged.
     pub abstained: Vec<u32>,
 }
 

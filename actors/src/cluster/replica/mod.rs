@@ -4,6 +4,7 @@
 //! changed since. A write holds a pass from before it looks at the map and the floors until storage
 //! has it, so [`Replica::drain`] can wait for all that were let in under older ones.
 
+mod abstentions;
 mod fence;
 mod floors;
 mod message;
@@ -24,8 +25,9 @@ use tokio::time::Instant;
 use super::clock::Clock;
 use super::membership::Membership;
 use super::ring::{ClusterMap, Epoch};
-use crate::search::{Search, record};
+use crate::search::{CollectionId, Search, record};
 use crate::storage::{Keyspace, Storage};
+pub use abstentions::Abstentions;
 use fence::Fence;
 pub use floors::Floors;
 pub(super) use message::{
@@ -74,7 +76,7 @@ struct Inner {
     /// The latest ring epoch before which every write is known to have been dealt with.
     fenced_epoch: AtomicU64,
     floors: ArcSwap<Floors>,
-    abstentions: ArcSwap<PartitionSet>,
+    abstentions: ArcSwap<Abstentions>,
     ownership: ArcSwap<Ownership>,
     abstained: Counter,
     refused_below_floor: Counter,
@@ -116,14 +118,14 @@ impl Replica {
         self.0.floors.store(floors.into());
     }
 
-    /// The partitions for which this node has lost data. It serves no reads of them, and takes only
+    /// The keys for which this node has lost data. It serves no reads of them, and takes only
     /// streamed records.
-    pub fn abstentions(&self) -> Arc<PartitionSet> {
+    pub fn abstentions(&self) -> Arc<Abstentions> {
         self.0.abstentions.load_full()
     }
 
-    pub fn set_abstentions(&self, partitions: PartitionSet) {
-        self.0.abstentions.store(Arc::new(partitions));
+    pub fn set_abstentions(&self, abstentions: Abstentions) {
+        self.0.abstentions.store(Arc::new(abstentions));
     }
 
     /// Whether this node has lost no data.
@@ -151,18 +153,28 @@ impl Replica {
         self.0.storage.sync(deadline).await
     }
 
-    /// Checks that this node serves reads of `partitions` as of `epoch`, which it first learns from
-    /// `from` if need be. Check again after reading: a former owner erases what it has given up.
+    /// Checks that this node serves reads of all of `collection` in `partitions` as of `epoch`, which
+    /// it first learns from `from` if need be. Check again after reading: a former owner erases what
+    /// it has given up.
     pub async fn check_read(
         &self,
         epoch: Epoch,
+        collection: CollectionId,
         partitions: &PartitionSet,
         from: NodeId,
         deadline: Instant,
     ) -> Result<(), Refusal> {
         self.prepare_for(epoch, from, deadline).await?;
         let map = self.map_for(epoch)?;
-        Ok(self.check_serves(partitions, &self.ownership(&map).current, &self.abstentions())?)
+        check_owned(partitions, &self.ownership(&map).current)?;
+        let lost = self.0.abstentions.load();
+        if !lost.is_empty()
+            && !partitions.is_empty()
+            && lost.overlaps(Keyspace::Documents, &record::range(collection))
+        {
+            return Err(self.abstain().into());
+        }
+        Ok(())
     }
 
     /// Answers a coordinator, whether it is on this node or on `from`.
@@ -231,20 +243,17 @@ impl Replica {
         ownership
     }
 
-    fn check_serves(
-        &self,
-        wanted: &PartitionSet,
-        owned: &PartitionSet,
-        abstentions: &PartitionSet,
-    ) -> Result<()> {
-        let first = |set: PartitionSet| (!set.is_empty()).then(|| set.iter().next()).flatten();
-        if let Some(partition) = first(wanted.difference(owned)) {
-            return Err(not_owned(partition));
-        }
-        let Some(lost) = first(wanted.intersection(abstentions)) else { return Ok(()) };
+    /// Counts a read of a range that this node does not vote on, and gives its error.
+    fn abstain(&self) -> Error {
         self.0.abstained.increment(1);
-        Err(abstaining(lost))
+        Error::unavailable("this node is replacing damaged data in that range of keys; retry later")
     }
+}
+
+fn check_owned(wanted: &PartitionSet, owned: &PartitionSet) -> Result<()> {
+    let foreign = wanted.difference(owned);
+    let first = (!foreign.is_empty()).then(|| foreign.iter().next()).flatten();
+    first.map_or(Ok(()), |partition| Err(not_owned(partition)))
 }
 
 fn not_owned(partition: PartitionId) -> Error {
@@ -253,13 +262,13 @@ fn not_owned(partition: PartitionId) -> Error {
 
 pub(super) fn abstaining(partition: PartitionId) -> Error {
     Error::unavailable(format!(
-        "this node is replacing damaged data of partition {}; retry later",
+        "this node is replacing damaged data at that key, of partition {}; retry later",
         partition.index()
     ))
 }
 
 pub(super) fn rebuilding() -> Error {
-    Error::unavailable("a damaged table is being replaced; retry when that is done")
+    Error::unavailable("damaged data is being replaced; retry when that is done")
 }
 
 /// The partition of a key that a peer has named.

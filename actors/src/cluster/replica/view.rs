@@ -5,11 +5,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::request::{PAGE_BYTES, PAGE_ITEMS};
-use clewdb_protocol::{Error, Result, blocking, limits, memory};
+use clewdb_protocol::{Error, Range, Result, blocking, limits, memory};
 
 use super::message::NoVote;
-use super::{Answer, Held, Listing, Ownership, Refusal, Replica, Scan, Want};
-use super::{abstaining, check_replicated, locate, not_owned};
+use super::{Abstentions, Answer, Held, Listing, Ownership, Refusal, Replica, Scan, Want};
+use super::{abstaining, check_owned, check_replicated, locate, not_owned};
 use crate::cluster::packer::Packer;
 use crate::cluster::ring::{ClusterMap, Epoch};
 use crate::search::record;
@@ -25,7 +25,7 @@ const EXAMINED_PER_PAGE: usize = 4 * PAGE_ITEMS;
 pub struct View {
     pub snapshot: Snapshot,
     pub map: Arc<ClusterMap>,
-    pub abstentions: Arc<PartitionSet>,
+    pub abstentions: Arc<Abstentions>,
     ownership: Arc<Ownership>,
 }
 
@@ -39,7 +39,7 @@ impl Replica {
         self.map_for(epoch)?;
         let mut abstentions = self.abstentions();
         if !Arc::ptr_eq(&before, &abstentions) {
-            abstentions = Arc::new(before.union(&abstentions));
+            abstentions = Arc::new(before.ranges().chain(abstentions.ranges()).collect());
         }
         Ok(View { snapshot, abstentions, ownership: self.ownership(&map), map })
     }
@@ -51,8 +51,9 @@ impl Replica {
         keys: Vec<(Bytes, Want)>,
     ) -> Result<Vec<Answer>, Refusal> {
         let view = self.view(epoch)?;
-        let is_lost = |key| locate(keyspace, key).is_ok_and(|it| view.abstentions.contains(it));
-        if !view.abstentions.is_empty() && keys.iter().any(|(key, _)| is_lost(key)) {
+        if !view.abstentions.is_empty()
+            && keys.iter().any(|(key, _)| view.abstentions.contains(keyspace, key))
+        {
             self.0.abstained.increment(1);
         }
         let answer = move |(key, want): &(Bytes, Want), budget: &mut ReplyBudget| {
@@ -88,9 +89,16 @@ impl Replica {
         check_replicated(scan.keyspace)?;
         let view = self.view(epoch)?;
         let wanted = scan.partitions.as_deref().unwrap_or(&PartitionSet::ALL);
-        self.check_serves(wanted, view.readable(scan.values), &view.abstentions)?;
+        check_owned(wanted, view.readable(scan.values))?;
 
-        let mut cursor = view.snapshot.cursor(scan.keyspace, &scan.range, scan.reverse);
+        // A page ends short of the lost keys, so a scan that stops before them never misses a vote.
+        let intact = view.abstentions.until_lost(scan.keyspace, &scan.range, scan.reverse);
+        if intact.as_ref().is_some_and(Range::is_empty) {
+            return Err(self.abstain().into());
+        }
+        let range = intact.as_ref().unwrap_or(&scan.range);
+        let (mut cursor, mut last) =
+            (view.snapshot.cursor(scan.keyspace, range, scan.reverse), None);
         let hold = |key, value, (header, has_value): (Header, bool)| {
             (key, Held { header, value: has_value.then_some(value) })
         };
@@ -114,6 +122,12 @@ impl Replica {
                 resume = Some(Bytes::copy_from_slice(entry.key));
                 break;
             }
+            if intact.is_some() {
+                last = Some(Bytes::copy_from_slice(entry.key));
+            }
+        }
+        if intact.is_some() {
+            resume = Some(resume.or(last).ok_or_else(|| self.abstain())?);
         }
         Ok(Listing { records: page.finish(), resume })
     }
@@ -151,7 +165,7 @@ impl View {
         if !self.readable(want != Want::Digest).contains(partition) {
             return Err(not_owned(partition));
         }
-        if self.abstentions.contains(partition) {
+        if self.abstentions.contains(keyspace, key) {
             return Err(abstaining(partition));
         }
         Ok(())

@@ -103,7 +103,7 @@ impl Replica {
                 return Err(Error::invalid("a replicated record has no version").into());
             }
             self.0.clock.observe(record.version)?;
-            if abstentions.contains(partition) {
+            if abstentions.contains(keyspace, &key) {
                 if origin != Origin::Stream {
                     abstained.push(position);
                     continue;

@@ -9,9 +9,10 @@ use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::{Range, Result, blocking};
 
 use super::Parts;
-use crate::cluster::merkle::digest::{Place, REPLICATED};
+use crate::cluster::merkle::digest::Place;
 use crate::cluster::ring::ClusterMap;
 use crate::cluster::transfer::{page, step_deadline};
+use crate::storage::Keyspace;
 
 /// Whether this node holds a record of a partition that it neither owns nor gains.
 pub(super) async fn is_needed(parts: &Parts, map: &ClusterMap) -> Result<bool> {
@@ -24,10 +25,10 @@ pub(super) async fn is_needed(parts: &Parts, map: &ClusterMap) -> Result<bool> {
     parts.trees.read(&foreign, |forest| forest.records(&foreign) > 0).await
 }
 
-/// Erases the records of partitions that this node does not own, and the documents of dropped collections.
-pub(super) async fn run(parts: &Parts) -> Result<()> {
-    for keyspace in REPLICATED {
-        let mut range = Range::all();
+/// Erases, within `ranges`, the records of partitions that this node does not own and the documents
+/// of dropped collections.
+pub(super) async fn run(parts: &Parts, ranges: Vec<(Keyspace, Range)>) -> Result<()> {
+    for (keyspace, mut range) in ranges {
         loop {
             let cursor = parts.storage.snapshot().cursor(keyspace, &range, false);
             let (map, me) = (parts.membership.map(), parts.membership.id());

@@ -1,26 +1,65 @@
 //! Keeps what a node holds in line with what it owns: it streams in the partitions that it gains,
-//! erases those that it has lost, and replaces what a damaged table held.
+//! erases those that it has lost, and replaces what damage has taken.
 
 mod cleanup;
 mod inbound;
+mod mark;
 mod plan;
 mod rebuild;
 mod streamer;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use clewdb_protocol::Result;
+use parking_lot::Mutex;
 
 use super::membership::Membership;
 use super::merkle::Trees;
-use super::replica::Replica;
+use super::replica::{Abstentions, Replica};
 use super::transfer::Puller;
 use crate::storage::Storage;
-pub(super) use streamer::start;
+use crate::supervision::Supervisor;
+pub(super) use rebuild::on_lost_writes;
 
-/// The parts of a node that the streamer's jobs work with.
-pub(super) struct Parts {
-    pub(super) storage: Storage,
-    pub(super) membership: Membership,
-    pub(super) replica: Replica,
-    pub(super) trees: Arc<Trees>,
-    pub(super) puller: Arc<Puller>,
+/// Says how the `streamer` is getting on. Clones are the same.
+#[derive(Clone)]
+pub(super) struct Streaming(Arc<Parts>);
+
+/// The parts of a node that the streamer's jobs work with, and what outlives the actor.
+struct Parts {
+    storage: Storage,
+    membership: Membership,
+    replica: Replica,
+    trees: Arc<Trees>,
+    puller: Arc<Puller>,
+    /// The keys that have yet to be replaced, also those whose blocks are dropped already.
+    lost: Mutex<Abstentions>,
+    /// Whether the last job that ran to its end failed.
+    is_failing: AtomicBool,
+}
+
+impl Streaming {
+    /// Adds the `streamer` actor. When this returns, the replica knows what it may not vote for.
+    pub(super) async fn start(supervisor: &Supervisor, puller: Arc<Puller>) -> Result<Self> {
+        let parts = Arc::new(Parts {
+            storage: puller.storage.clone(),
+            membership: puller.membership.clone(),
+            replica: puller.replica.clone(),
+            trees: Arc::clone(&puller.trees),
+            lost: Mutex::new(mark::load(&puller.storage.meta())?),
+            is_failing: AtomicBool::new(false),
+            puller,
+        });
+        streamer::start(supervisor, Arc::clone(&parts)).await.map(|()| Self(parts))
+    }
+
+    /// Whether damage to this node's keys and documents can be replaced from other copies.
+    pub(super) fn can_mend(&self) -> bool {
+        rebuild::is_possible(&self.0, &self.0.membership.map())
+    }
+
+    pub(super) fn is_failing(&self) -> bool {
+        self.0.is_failing.load(Relaxed)
+    }
 }

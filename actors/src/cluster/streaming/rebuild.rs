@@ -1,77 +1,115 @@
-//! Replaces what a damaged table held, from the other owners.
+//! Replaces what damage has taken, from the other owners.
 //!
-//! A table spans a range of keys, and so every partition. The node therefore votes for none from
-//! the moment it knows of the damage until it is whole, and a mark on disk carries that across a
-//! restart. Unreadable blocks are dropped only once their replacement is on disk.
+//! A bad block costs the keys that it covers, and a damaged log may have held any key. The node does
+//! not vote for those from the moment it knows of the damage until it is whole, and a mark on disk
+//! carries that across a restart. Nothing damaged is dropped before its replacement is on disk.
 
 use std::sync::Arc;
 
+use clewdb_protocol::feature::Feature;
 use clewdb_protocol::partition::PartitionSet;
-use clewdb_protocol::{Durability, Error, Result};
+use clewdb_protocol::peer::NodeId;
+use clewdb_protocol::{Durability, Result};
 
 use super::inbound::pull_from_owners;
-use super::{Parts, cleanup};
-use crate::cluster::merkle::digest::REPLICATED;
+use super::{Parts, cleanup, mark};
+use crate::cluster::membership;
+use crate::cluster::replica::Abstentions;
 use crate::cluster::ring::ClusterMap;
 use crate::cluster::transfer::message::Purpose;
 use crate::cluster::transfer::{Pull, step_deadline};
-use crate::storage::{Condition, Damage, Keyspace, Write};
-
-/// The key of the mark. It is part of the stored format.
-const MARK: &[u8] = b"repair/mending";
-const FORMAT: u8 = 1;
+use crate::storage::{Condition, Damage, Keyspace, MetaRecords, Write};
 
 /// The damaged tables that hold replicated records.
 pub(super) fn damage(parts: &Parts) -> Vec<Damage> {
     let mut damage = parts.storage.damage();
-    damage.retain(|damage| REPLICATED.contains(&damage.keyspace));
+    damage.retain(|damage| damage.keyspace.is_replicated());
     damage
 }
 
-/// Stops voting if there is something to replace and another copy to replace it from, and says
-/// whether that is so. Without another copy, reads that meet the damage fail and the rest go on.
-pub(super) fn abstain_if_needed(parts: &Parts, map: &ClusterMap) -> Result<bool> {
-    let marked = match parts.storage.get(Keyspace::Meta, MARK)?.and_then(|mark| mark.value) {
-        Some(mark) if *mark != [FORMAT] => {
-            return Err(Error::unsupported(format!(
-                "repair/mending is not of format {FORMAT}, which this release reads; upgrade this node"
-            )));
-        }
-        mark => mark.is_some(),
-    };
-    let me = parts.membership.id();
+/// Whether another node has a copy of each partition that `node` owns.
+fn has_other_copies(map: &ClusterMap, node: NodeId) -> bool {
     let has_copy = |partition| {
-        map.owners(partition).current.iter().any(|&owner| owner != me && !map.is_lost(owner))
+        map.owners(partition).current.iter().any(|&owner| owner != node && !map.is_lost(owner))
     };
-    let needed = (marked || !damage(parts).is_empty())
-        && parts.replica.is_in_ring(map)
-        && map.partitions_of(me).iter().all(has_copy);
-    parts.replica.set_abstentions(if needed { PartitionSet::ALL } else { PartitionSet::EMPTY });
-    Ok(needed)
+    map.partitions_of(node).iter().all(has_copy)
 }
 
-pub(super) async fn run(parts: &Parts, map: &Arc<ClusterMap>) -> Result<()> {
-    write(parts, Write::local(Keyspace::Meta, MARK, vec![FORMAT])).await?;
+pub(super) fn is_possible(parts: &Parts, map: &ClusterMap) -> bool {
+    parts.replica.is_in_ring(map) && has_other_copies(map, parts.membership.id())
+}
+
+/// The mark with which a store whose log has lost writes may open, if other nodes have them too.
+pub(in crate::cluster) fn on_lost_writes(meta: &MetaRecords) -> Option<(&'static [u8], Vec<u8>)> {
+    let (node, map) = membership::stored_map(meta)?;
+    // A joining node that has reported its data may become the only owner while it is down.
+    let may_inherit = map.replicas == 1 && !map.incoming(node).is_empty();
+    let can_mend = map.members.len() > 1 && has_other_copies(&map, node) && !may_inherit;
+    can_mend.then(|| (mark::KEY, mark::encode(&Abstentions::everything())))
+}
+
+/// Stops voting for what is to be replaced if there is another copy to replace it from, and says
+/// whether there is any such. Without another copy, reads that meet damage fail and the rest go on.
+pub(super) fn abstain_if_needed(parts: &Parts, map: &ClusterMap, damage: &[Damage]) -> bool {
+    let mut lost = parts.lost.lock();
+    let needed = !(lost.is_empty() && damage.is_empty()) && is_possible(parts, map);
+    if needed {
+        *lost = lost.ranges().chain(damage.iter().flat_map(ranges_of)).collect();
+    }
+    parts.replica.set_abstentions(if needed { lost.clone() } else { Abstentions::default() });
+    needed
+}
+
+fn ranges_of(damage: &Damage) -> impl Iterator<Item = (Keyspace, clewdb_protocol::Range)> {
+    damage.ranges.iter().map(|range| (damage.keyspace, range.clone()))
+}
+
+/// The node must already abstain from all of `damage`.
+pub(super) async fn run(parts: &Parts, map: &Arc<ClusterMap>, damage: &[Damage]) -> Result<()> {
+    let lost = parts.lost.lock().clone();
+    save_mark(parts, &lost).await?;
     parts.replica.drain(step_deadline()).await?;
     let partitions =
         map.partitions_of(parts.membership.id()).union(&map.incoming(parts.membership.id()));
-    for Damage { table, keyspace, range, error } in damage(parts) {
-        tracing::warn!(%error, "replacing a damaged table from the other replicas");
-        let fetch = |pull: Pull| pull.range(keyspace, range.clone());
+    for table in damage {
+        let cause = &table.report.problem;
+        tracing::warn!(?cause, "replacing damaged blocks from the other replicas");
+        let blocks = Abstentions::from_iter(ranges_of(table));
+        let fetch = |pull: Pull| pull.ranges(blocks.clone(), false);
         pull_from_owners(parts, map, &partitions, Purpose::Replace, fetch).await?;
         parts.storage.drop_damaged(table, step_deadline()).await?;
     }
 
-    // A dropped block may have held tombstones, and uncovered what they deleted. Rebuilding the
-    // trees also reads every table, so any further damage comes to light before voting resumes.
+    // Rebuilding the trees reads every table, so any further damage comes to light before voting
+    // resumes.
     parts.trees.invalidate();
     parts.trees.read(&PartitionSet::ALL, |_| ()).await?;
-    pull_from_owners(parts, map, &partitions, Purpose::Replace, |pull| pull.differences()).await?;
-    cleanup::run(parts).await?;
+    // What was lost may have held tombstones and erasures, and uncovered what they had removed.
+    if lost.is_everything() {
+        let fetch = |pull: Pull| pull.differences();
+        pull_from_owners(parts, map, &partitions, Purpose::Replace, fetch).await?;
+    } else {
+        let fetch = |pull: Pull| pull.ranges(lost.clone(), true);
+        pull_from_owners(parts, map, &partitions, Purpose::Replace, fetch).await?;
+    }
+    cleanup::run(parts, lost.ranges().collect()).await?;
 
-    write(parts, Write::erase(Keyspace::Meta, MARK)).await?;
-    tracing::info!("the damaged tables have been replaced");
+    parts.storage.discard_damaged_logs().await?;
+    write(parts, Write::erase(Keyspace::Meta, mark::KEY)).await?;
+    *parts.lost.lock() = Abstentions::default();
+    tracing::info!("the damaged data has been replaced");
     Ok(())
+}
+
+async fn save_mark(parts: &Parts, lost: &Abstentions) -> Result<()> {
+    let value = match parts.membership.allows(Feature::RangeMarks) {
+        true => mark::encode(lost),
+        false => mark::encode(&Abstentions::everything()),
+    };
+    if parts.storage.meta().get(mark::KEY).is_some_and(|saved| *saved == value) {
+        return Ok(());
+    }
+    write(parts, Write::local(Keyspace::Meta, mark::KEY, value)).await
 }
 
 async fn write(parts: &Parts, write: Write) -> Result<()> {

@@ -1,15 +1,17 @@
 //! The `streamer` actor.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use clewdb_protocol::Result;
 use clewdb_protocol::backoff::Backoff;
+use clewdb_protocol::{Range, Result};
 use tokio_util::sync::CancellationToken;
 
 use super::{Parts, cleanup, inbound, rebuild};
+use crate::cluster::merkle::digest::REPLICATED;
 use crate::cluster::ring::{ClusterMap, Epoch};
-use crate::storage::TableId;
+use crate::storage::{Damage, TableId};
 use crate::supervision::{Capacity, Context, Handle, Supervisor, Worker};
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);
@@ -27,7 +29,8 @@ enum Message {
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct Situation {
     ring_epoch: Epoch,
-    damaged: Vec<TableId>,
+    /// Each table with its number of damaged blocks.
+    damaged: Vec<(TableId, usize)>,
 }
 
 impl Situation {
@@ -38,10 +41,10 @@ impl Situation {
     }
 }
 
-/// Runs one job at a time, which replaces damaged tables, then streams in, then cleans up.
+/// Runs one job at a time, which replaces damaged data, then streams in, then cleans up.
 ///
-/// A crash loses the page in flight. The next incarnation works out what is left from the map and
-/// the trees.
+/// A crash loses the page in flight. The next incarnation works out what is left from the map, the
+/// damage and the trees.
 struct Streamer {
     parts: Arc<Parts>,
     /// What the latest job was started for. `None` calls for another.
@@ -51,14 +54,13 @@ struct Streamer {
     damaged_partitions: metrics::Gauge,
 }
 
-pub(in crate::cluster) async fn start(supervisor: &Supervisor, parts: Parts) -> Result<()> {
-    let parts = Arc::new(parts);
-    let recover = move |context| std::future::ready(Streamer::new(&parts, &context));
+pub(super) async fn start(supervisor: &Supervisor, parts: Arc<Parts>) -> Result<()> {
+    let recover = move |context| std::future::ready(Ok(Streamer::new(&parts, &context)));
     supervisor.add("streamer", &Handle::new(Capacity::messages(1)), recover).await
 }
 
 impl Streamer {
-    fn new(parts: &Arc<Parts>, context: &Context<Message>) -> Result<Self> {
+    fn new(parts: &Arc<Parts>, context: &Context<Message>) -> Self {
         let (mut maps, mut damage) = (parts.membership.maps(), parts.storage.watch_damage());
         let actor = context.clone();
         context.spawn(async move {
@@ -78,22 +80,21 @@ impl Streamer {
             backoff: Backoff::new(FIRST_RETRY, LONGEST_RETRY),
             damaged_partitions: metrics::gauge!("clewdb_repair_damaged_partitions"),
         };
-        streamer.review(context)?;
-        Ok(streamer)
+        streamer.review(context);
+        streamer
     }
 
-    fn review(&mut self, context: &Context<Message>) -> Result<()> {
-        let map = self.parts.membership.map();
-        let damaged = rebuild::damage(&self.parts).iter().map(|damage| damage.table).collect();
+    fn review(&mut self, context: &Context<Message>) {
+        let (map, damage) = (self.parts.membership.map(), rebuild::damage(&self.parts));
+        let damaged = damage.iter().map(|damage| (damage.table, damage.blocks)).collect();
         let now = Situation { ring_epoch: map.ring_epoch, damaged };
         if self.situation.as_ref().is_some_and(|earlier| !now.differs_from(earlier)) {
-            return Ok(());
+            return;
         }
         if let Some(job) = &self.job {
-            job.cancel();
-            return Ok(());
+            return job.cancel();
         }
-        let rebuilding = rebuild::abstain_if_needed(&self.parts, &map)?;
+        let rebuilding = rebuild::abstain_if_needed(&self.parts, &map, &damage);
         let abstaining =
             if rebuilding { map.partitions_of(self.parts.membership.id()).len() } else { 0 };
         self.damaged_partitions.set(abstaining as f64);
@@ -102,17 +103,17 @@ impl Streamer {
         (self.situation, self.job) = (Some(now), Some(job.clone()));
         let (parts, actor) = (Arc::clone(&self.parts), context.clone());
         context.spawn(async move {
-            let outcome = job.run_until_cancelled(run(&parts, &map, rebuilding)).await;
+            let outcome =
+                job.run_until_cancelled(run(&parts, &map, rebuilding.then_some(damage))).await;
             actor.notify(Message::Ended(outcome));
         });
-        Ok(())
     }
 }
 
-async fn run(parts: &Parts, map: &Arc<ClusterMap>, rebuilding: bool) -> Result<()> {
+async fn run(parts: &Parts, map: &Arc<ClusterMap>, rebuilding: Option<Vec<Damage>>) -> Result<()> {
     let me = parts.membership.id();
-    if rebuilding {
-        return rebuild::run(parts, map).await;
+    if let Some(damage) = rebuilding {
+        return rebuild::run(parts, map, &damage).await;
     }
     // A node outside the ring keeps its data: after a forced removal it may be the only copy.
     if !parts.replica.is_in_ring(map) {
@@ -122,7 +123,7 @@ async fn run(parts: &Parts, map: &Arc<ClusterMap>, rebuilding: bool) -> Result<(
         inbound::stream_in(parts, map).await?;
     }
     if cleanup::is_needed(parts, map).await? {
-        cleanup::run(parts).await?;
+        cleanup::run(parts, REPLICATED.map(|keyspace| (keyspace, Range::all())).into()).await?;
     }
     Ok(())
 }
@@ -138,6 +139,7 @@ impl Worker for Streamer {
             Message::Ended(outcome) => {
                 self.job = None;
                 context.report_trouble(outcome.as_ref().and_then(|ended| ended.as_ref().err()));
+                outcome.iter().for_each(|it| self.parts.is_failing.store(it.is_err(), Relaxed));
                 match outcome {
                     Some(Err(error)) => {
                         tracing::debug!(%error, "streaming will be tried again");
@@ -150,6 +152,7 @@ impl Worker for Streamer {
                 }
             }
         }
-        self.review(context)
+        self.review(context);
+        Ok(())
     }
 }

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::peer::Class;
 use clewdb_protocol::request::{CollectionRequest, Options, Response};
 use clewdb_protocol::{Consistency, DocId, Document, Durability, Metric, Query, Schema};
@@ -15,6 +14,7 @@ use parking_lot::Mutex;
 use super::harness::{Reception, TestCluster, at, deadline, without_healing};
 use super::raw;
 use crate::cluster::documents::Documents;
+use crate::cluster::replica::Abstentions;
 use crate::cluster::replica::{Floors, Origin};
 use crate::cluster::ring::MapChange;
 use crate::search::record;
@@ -78,7 +78,7 @@ async fn write_backs_abstentions_and_writes_below_a_floor_are_counted() {
     assert_eq!(counters.get("clewdb_writes_below_floor_total"), 1);
     assert_eq!(counters.get("clewdb_late_records_discarded_total"), 1);
 
-    node.cluster.replica().set_abstentions(PartitionSet::ALL);
+    node.cluster.replica().set_abstentions(Abstentions::everything());
     node.get("absent").await.unwrap();
     node.plant("new", Record::new(node.version(), "v")).await.unwrap();
     assert_eq!(counters.get("clewdb_abstentions_total"), 2);

@@ -331,7 +331,7 @@ impl TestCluster {
         };
         let tree = Tree::start().await?;
         let (root, dir) = (tree.root(), dir.path());
-        let storage = Storage::open(root, Path::new(STORE), storage).await?;
+        let storage = Cluster::open_storage(root, Path::new(STORE), storage).await?;
         let indexes = dir.join("search");
         let search = Search::start(root, storage.clone(), &indexes, search::Config::default());
         let (search, identity) = (search.await?, Identity::load(&storage).await?);

@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::peer::Class;
 use clewdb_protocol::request::Options;
 use clewdb_protocol::{Consistency, ErrorKind};
 
 use super::harness::{Reception, TestCluster, at, eventually, puts, without_healing};
 use crate::cluster::Config;
+use crate::cluster::replica::Abstentions;
 use crate::storage::{Keyspace, Record};
 
 fn without_hedging(config: &mut Config) {
@@ -139,7 +139,7 @@ async fn a_replica_that_has_lost_data_does_not_vote() {
     let (damaged, options) = (cluster.node(0), Options::default());
     let record = Record::new(damaged.version(), "v");
     cluster.node(1).plant("k", record).await.unwrap();
-    damaged.cluster.replica().set_abstentions(PartitionSet::ALL);
+    damaged.cluster.replica().set_abstentions(Abstentions::everything());
 
     assert_eq!(damaged.get("k").await.unwrap().as_deref(), Some("v"));
     damaged.coordinator().write_keys(puts(3, "v"), false, &options).await.unwrap();

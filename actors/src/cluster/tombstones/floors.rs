@@ -45,7 +45,7 @@ impl FloorStore {
         trees: Arc<Trees>,
         membership: &Membership,
     ) -> Result<Self> {
-        let stored = storage.get(Keyspace::Meta, KEY)?.and_then(|record| record.value);
+        let stored = storage.meta().get(KEY).cloned();
         let floors = Arc::new(stored.as_deref().map(decode).transpose()?.unwrap_or_default());
         replica.set_floors(Arc::clone(&floors));
         let retention = Arc::new(TombstoneRetention::new(membership, Arc::clone(&floors)));

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use clewdb_protocol::admin::Liveness;
 use clewdb_protocol::peer::{Class, NodeId};
 use clewdb_protocol::{Error, ErrorKind, Result, codec};
@@ -49,19 +50,23 @@ impl Client {
         request: &Request,
         deadline: Instant,
     ) -> Result<(Answer, u64)> {
-        let peer = self.membership.peer(node);
-        let peer = peer.ok_or_else(|| Error::unavailable("its address is not known"))?;
         let message = wire::encode(Service::Repair, request)?;
         let sent = message.len();
-        // Some requests may take hours, so the failure detector bounds the wait too.
-        let answer = tokio::select! {
-            biased;
-            answer = self.membership.call(peer, Class::Bulk, message, deadline) => answer?,
-            () = self.until_dead(node) => {
-                return Err(Error::unavailable("it does not answer; start it, or remove it"));
-            }
-        };
+        let answer = self.send(node, message, deadline).await?;
         Ok((codec::decode(&answer)?, (sent + answer.len()) as u64))
+    }
+
+    /// Some requests may take hours, so the failure detector bounds the wait too.
+    pub async fn send(&self, node: NodeId, message: Bytes, deadline: Instant) -> Result<Bytes> {
+        let peer = self.membership.peer(node);
+        let peer = peer.ok_or_else(|| Error::unavailable("its address is not known"))?;
+        tokio::select! {
+            biased;
+            answer = self.membership.call(peer, Class::Bulk, message, deadline) => answer,
+            () = self.until_dead(node) => {
+                Err(Error::unavailable("it does not answer; start it, or remove it"))
+            }
+        }
     }
 
     async fn until_dead(&self, node: NodeId) {

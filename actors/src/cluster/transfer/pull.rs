@@ -19,7 +19,7 @@ use super::page::{self, LocalRecord, Selection};
 use super::{Puller, step_deadline};
 use crate::cluster::merkle::Descent;
 use crate::cluster::merkle::digest::{FANOUT, REPLICATED};
-use crate::cluster::replica::{Origin, rebuilding};
+use crate::cluster::replica::{Abstentions, Origin, rebuilding};
 use crate::cluster::ring::ClusterMap;
 use crate::storage::{Keyspace, Record};
 
@@ -74,10 +74,13 @@ impl Pull {
         Ok(self.traffic)
     }
 
-    /// Fetches what is missing or unreadable in `range`. It needs no trees, and erases nothing.
-    pub async fn range(mut self, keyspace: Keyspace, range: Range) -> Result<Traffic> {
-        self.fetch(&Pass { keyspace, leaves: Arc::new(self.leaves()), prune: false }, range)
-            .await?;
+    /// Fetches what is missing or unreadable among the `lost` keys. It needs no trees. With `prune`
+    /// it erases what [`differences`](Self::differences) would, which needs them to be readable.
+    pub async fn ranges(mut self, lost: Abstentions, prune: bool) -> Result<Traffic> {
+        let leaves = Arc::new(self.leaves());
+        for (keyspace, range) in lost.ranges() {
+            self.fetch(&Pass { keyspace, leaves: Arc::clone(&leaves), prune }, range).await?;
+        }
         Ok(self.traffic)
     }
 

@@ -344,31 +344,11 @@ fn alter(view: &mut View, definitions: Definitions) {
     }
 }
 
-/// Wakes the actor when a search meets damage, and lets storage drop unreadable postings. Their
-/// segments are rebuilt when they are next read.
+/// Wakes the actor when a search meets damage. Storage drops unreadable postings by itself, and
+/// their segments are rebuilt when they are next read.
 async fn watch_for_damage(shared: Arc<Shared>, context: Context<Message>) {
-    let searches = async {
-        loop {
-            shared.damaged.notified().await;
-            context.notify(Message::Damaged);
-        }
-    };
-    let tables = async {
-        let mut changes = shared.storage.watch_damage();
-        loop {
-            let mut all_gone = true;
-            for damage in
-                shared.storage.damage().iter().filter(|it| it.keyspace == Keyspace::Postings)
-            {
-                let dropped = shared.storage.drop_damaged(damage.table, Instant::now() + TIMEOUT);
-                all_gone &= dropped.await.is_ok();
-            }
-            if !all_gone {
-                tokio::time::sleep(RETRY_AFTER).await;
-            } else if changes.changed().await.is_err() {
-                return;
-            }
-        }
-    };
-    tokio::join!(searches, tables);
+    loop {
+        shared.damaged.notified().await;
+        context.notify(Message::Damaged);
+    }
 }

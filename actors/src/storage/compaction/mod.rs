@@ -34,7 +34,8 @@ pub(super) enum Message {
 pub(super) enum ManualCompaction {
     /// Merge every table of the keyspace into the last level.
     CompactAll(Keyspace),
-    DropDamaged(TableId),
+    /// With the number of its blocks that have been replaced.
+    DropDamaged(TableId, usize),
 }
 
 pub(super) struct Compactor {
@@ -47,6 +48,13 @@ pub(super) struct Compactor {
 impl Compactor {
     pub async fn recover(parts: Arc<BackgroundParts>, context: Context<Message>) -> Result<Self> {
         context.every(parts.shared.config().cleanup_interval, || Message::Tick);
+        let (mut damage, actor) =
+            (parts.shared.tables.cache.damage_found.subscribe(), context.clone());
+        context.spawn(async move {
+            while damage.changed().await.is_ok() {
+                actor.notify(Message::Review);
+            }
+        });
         let review = || Message::Review;
         let background = Background::recover(parts, Activity::Compacting, &context, review).await?;
         Ok(Self { background, manual_requests: VecDeque::new(), cleaning: false })
@@ -57,11 +65,19 @@ impl Compactor {
         let view = parts.shared.published.view.load();
         let picker = |keyspace| Picker::new(keyspace, &view.trees[keyspace], parts.shared.config());
         let pickers = Keyspace::ALL.map(picker);
+        // Loaded after the view, so that it has every record of the view's tables.
+        let meta = parts.shared.meta.load_full();
+        let mending = pickers.iter().find_map(|picker| picker.local_damage(&meta));
+        // After a failure the requests go first, so that a full disk does not leave them unanswered.
+        let yields = self.background.has_failed() && !self.manual_requests.is_empty();
+        if let Some(task) = mending.filter(|_| !yields) {
+            return Some((task, None));
+        }
         while let Some((manual, reply)) = self.manual_requests.pop_front() {
             let task = match manual {
                 ManualCompaction::CompactAll(keyspace) => picker(keyspace).everything(),
-                ManualCompaction::DropDamaged(table) => {
-                    pickers.iter().find_map(|p| p.without_damage(table))
+                ManualCompaction::DropDamaged(table, replaced) => {
+                    pickers.iter().find_map(|p| p.without_damage(table, replaced))
                 }
             };
             match task {

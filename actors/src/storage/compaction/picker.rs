@@ -10,8 +10,8 @@ use super::task::{Method, Task};
 use super::tombstone_density::is_tombstone_dense;
 use crate::storage::levels::{LAST_LEVEL, LEVELS, Levels, Run, bytes_of};
 use crate::storage::output::GcPolicy;
-use crate::storage::table::{OnDamage, Table};
-use crate::storage::{Config, Keyspace, TableId};
+use crate::storage::table::Table;
+use crate::storage::{Config, Keyspace, MetaRecords, TableId};
 
 pub(super) struct Picker<'a> {
     keyspace: Keyspace,
@@ -38,12 +38,23 @@ impl<'a> Picker<'a> {
         (!inputs.is_empty()).then(|| self.task(inputs, LAST_LEVEL, method))
     }
 
-    pub fn without_damage(&self, id: TableId) -> Option<Task> {
+    pub fn without_damage(&self, id: TableId, replaced: usize) -> Option<Task> {
         (0..LEVELS).find_map(|level| {
             let index = self.tree.0[level].iter().position(|table| table.info.id == id)?;
             let inputs = vec![self.tree.run(level, index..index + 1)];
-            Some(self.task(inputs, level, Method::Rewrite(OnDamage::Skip)))
+            Some(self.task(inputs, level, Method::DropDamaged(replaced)))
         })
+    }
+
+    /// A task for the first damaged table, if its keyspace can do without the other replicas.
+    /// Repair carries what lost hints did, and postings are built again from their documents.
+    pub fn local_damage(&self, meta: &Arc<MetaRecords>) -> Option<Task> {
+        let mut tables = self.tree.tables().filter(|_| !self.keyspace.is_replicated());
+        let (_, damaged) = tables.find(|(_, table)| table.damage().is_some())?;
+        if self.keyspace != Keyspace::Meta {
+            return self.without_damage(damaged.info.id, usize::MAX);
+        }
+        Some(self.task(self.tree.runs().collect(), LAST_LEVEL, Method::Rebuild(Arc::clone(meta))))
     }
 
     /// The task for the level that is furthest over its target, and by what factor it is.
@@ -102,7 +113,7 @@ impl<'a> Picker<'a> {
             start = span.end + 1;
             let inputs = span.map(|index| self.tree.run(0, index..index + 1));
             (sound.len() >= self.config.level0_tables)
-                .then(|| self.task(inputs.collect(), 0, Method::Rewrite(OnDamage::Fail)))
+                .then(|| self.task(inputs.collect(), 0, Method::Rewrite))
         })
     }
 

@@ -2,15 +2,19 @@
 
 use std::sync::Arc;
 
-use clewdb_protocol::Result;
+use clewdb_protocol::{Error, Result};
 use tokio_util::sync::CancellationToken;
 
-use crate::storage::Keyspace;
 use crate::storage::levels::{Levels, Run};
 use crate::storage::manifest::{Edit, Replacement};
+use crate::storage::memtable::Memtable;
 use crate::storage::output::{CompactionIterator, GcPolicy, Split};
 use crate::storage::read::Source;
 use crate::storage::table::{OnDamage, Table};
+use crate::storage::{Keyspace, MetaRecords, SeqNo};
+
+/// The size that a memtable of `Meta` records is laid out for. It may outgrow that.
+const REBUILD_BYTES: usize = 64 << 10;
 
 pub(super) struct Task {
     pub keyspace: Keyspace,
@@ -26,7 +30,12 @@ pub(super) enum Method {
     /// Merges into a level below 0 of this tree. Only the deeper levels hold older entries.
     Merge(Levels),
     /// Merges into one table that takes the inputs' place, and keeps every tombstone.
-    Rewrite(OnDamage),
+    Rewrite,
+    /// Rewrites a table without its unreadable blocks. It fails if there are more than this many,
+    /// because the replacement of the others is not in hand.
+    DropDamaged(usize),
+    /// Writes these records in place of all tables of the `Meta` keyspace, without reading those.
+    Rebuild(Arc<MetaRecords>),
 }
 
 impl Task {
@@ -46,7 +55,23 @@ impl Task {
             Method::Merge(tree) => {
                 write(entries(OnDamage::Fail).purging_at(tree, level), Split::BySize)?
             }
-            Method::Rewrite(on_damage) => write(entries(*on_damage), Split::Never)?,
+            Method::Rewrite => write(entries(OnDamage::Fail), Split::Never)?,
+            Method::DropDamaged(replaced) => {
+                let added = write(entries(OnDamage::Skip), Split::Never)?;
+                if self.tables().any(|table| table.damaged_blocks() > *replaced) {
+                    return Err(Error::unavailable(
+                        "more of the table is damaged than was replaced",
+                    ));
+                }
+                added
+            }
+            Method::Rebuild(records) => {
+                // At position 0 they lie below every write that has yet to be flushed.
+                let memtable = Memtable::new(REBUILD_BYTES);
+                records.restore(&MetaRecords::default(), &memtable, SeqNo(0));
+                let sources = Vec::from_iter(memtable.cursor(keyspace).map(Source::Memtable));
+                write(CompactionIterator::new(keyspace, sources, policy), Split::BySize)?
+            }
         };
         edit.new_tables.sync_names()?;
         let removed = self.tables().map(|table| table.info.id).collect();

@@ -18,6 +18,8 @@ const LOCK: &str = "LOCK";
 /// The lock of a node that was just killed is held until its last system call has returned.
 const LOCK_ATTEMPTS: u32 = 150;
 const LOCK_PAUSE: Duration = Duration::from_millis(10);
+/// The number of `EIO` on every Unix. It has no `ErrorKind`.
+const DEVICE_ERROR: i32 = 5;
 
 #[derive(Clone, Debug)]
 pub(in crate::storage) struct Directory {
@@ -133,6 +135,23 @@ impl Directory {
         })
     }
 
+    /// Up to `length` bytes of a file. A missing file is corruption, and so is a device's failure.
+    pub fn read(&self, name: FileName, offset: usize, length: usize) -> Result<Vec<u8>> {
+        let (path, offset) = (self.path_of(name), offset as u64);
+        self.disk.read(&path, offset, length).map_err(|cause| match cause.kind() {
+            ErrorKind::NotFound => Error::corruption(&path, None, "the file is missing"),
+            _ if cause.raw_os_error() == Some(DEVICE_ERROR) => {
+                Error::corruption(&path, Some(offset), "the device cannot read it")
+            }
+            _ => failure("read", &path, &cause),
+        })
+    }
+
+    /// Whether the directory will be removed when this process stops.
+    pub fn is_ephemeral(&self) -> bool {
+        self.disk.is_ephemeral(&self.path)
+    }
+
     /// Starts the file that will be called `name`.
     pub fn draft(&self, name: FileName) -> Result<Draft> {
         let path = self.path.join(format!("{name}{DRAFT_SUFFIX}"));
@@ -170,6 +189,12 @@ impl Directory {
             Ok(()) => Ok(true),
             Err(_) => other.put(name, bytes).map(|()| false),
         }
+    }
+
+    /// Gives a file's bytes a second name in this directory, which the caller must still sync.
+    pub fn duplicate(&self, name: FileName, copy: FileName) -> Result<()> {
+        let linked = self.disk.link(&self.path_of(name), &self.path_of(copy));
+        linked.or_else(|_| self.put(copy, &self.map(name)?))
     }
 
     /// Removes a file that nothing refers to. If that fails, the next open removes it.

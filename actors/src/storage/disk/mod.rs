@@ -1,6 +1,7 @@
 //! The one seam between a node and the file system.
 
 mod directory;
+mod mounts;
 mod names;
 mod system;
 
@@ -27,6 +28,15 @@ pub trait FileSystem: Debug + Send + Sync {
 
     /// A file's bytes, which stay readable after its removal. It must not be written meanwhile.
     fn map(&self, path: &Path) -> io::Result<Bytes>;
+
+    /// Reads `length` bytes from `offset` on, or fewer where the file ends. A device that fails
+    /// gives an error here, where under a mapping it would kill the process.
+    fn read(&self, path: &Path, offset: u64, length: usize) -> io::Result<Vec<u8>>;
+
+    /// Whether whatever is put at `path` will be removed when this process stops.
+    fn is_ephemeral(&self, _path: &Path) -> bool {
+        false
+    }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
 
@@ -69,6 +79,8 @@ pub enum SyncPoint {
     TableName,
     Manifest,
     ManifestName,
+    Control,
+    ControlName,
     /// Before an open acts on names that the last process may not have synced.
     Recovery,
     /// Of a table in a backup or a restore.

@@ -19,15 +19,21 @@ impl LogNumber {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(in crate::storage) enum FileName {
     Manifest,
+    Control,
     Log(LogNumber),
+    /// A log that had lost writes, kept until they have been replaced.
+    DamagedLog(LogNumber),
     Table(TableId),
 }
 
 impl FileName {
     pub(super) fn parse(name: &str) -> Option<Self> {
+        let read = |number: &str| number.parse::<u64>().ok().map(|number| number & MAX_NUMBER);
         let parsed = match name.split_once('.') {
-            Some((number, "log")) => Self::Log(LogNumber(number.parse::<u64>().ok()? & MAX_NUMBER)),
-            Some((number, "sst")) => Self::Table(TableId(number.parse::<u64>().ok()? & MAX_NUMBER)),
+            Some((number, "log")) => Self::Log(LogNumber(read(number)?)),
+            Some((number, "log.damaged")) => Self::DamagedLog(LogNumber(read(number)?)),
+            Some((number, "sst")) => Self::Table(TableId(read(number)?)),
+            None if name == "CONTROL" => Self::Control,
             _ => Self::Manifest,
         };
         (parsed.to_string() == name).then_some(parsed)
@@ -41,7 +47,9 @@ impl fmt::Display for FileName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Manifest => f.write_str("MANIFEST"),
+            Self::Control => f.write_str("CONTROL"),
             Self::Log(number) => write!(f, "{:08}.log", number.0),
+            Self::DamagedLog(number) => write!(f, "{:08}.log.damaged", number.0),
             Self::Table(id) => write!(f, "{:08}.sst", id.0),
         }
     }

@@ -1,13 +1,13 @@
 //! The operating system's file system.
 
 use std::fs::{self, OpenOptions};
-use std::io;
+use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use bytes::Bytes;
 
-use super::{File, FileSystem, Lock, SyncPoint};
+use super::{File, FileSystem, Lock, SyncPoint, mounts};
 
 #[derive(Debug)]
 pub(in crate::storage) struct SystemDisk;
@@ -31,6 +31,17 @@ impl FileSystem for SystemDisk {
         // SAFETY: a node never writes or truncates a file that it has mapped, and the
         // directory's lock keeps other nodes out.
         Ok(Bytes::from_owner(unsafe { memmap2::Mmap::map(&file)? }))
+    }
+
+    fn read(&self, path: &Path, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        let (mut file, mut bytes) = (fs::File::open(path)?, Vec::with_capacity(length));
+        file.seek(SeekFrom::Start(offset))?;
+        file.take(length as u64).read_to_end(&mut bytes)?;
+        Ok(bytes)
+    }
+
+    fn is_ephemeral(&self, path: &Path) -> bool {
+        mounts::is_private_tmp(path)
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {

@@ -93,7 +93,7 @@ impl Manifest {
         let live: HashSet<_> = self.tables.iter().map(|(_, info)| info.id).collect();
         for name in dir.list()? {
             match name {
-                FileName::Manifest => {}
+                FileName::Manifest | FileName::Control | FileName::DamagedLog(_) => {}
                 FileName::Table(id) if live.contains(&id) => {}
                 FileName::Log(number) if self.first_log.is_some_and(|first| number >= first) => {}
                 _ => dir.discard(name),

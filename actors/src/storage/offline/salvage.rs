@@ -8,22 +8,27 @@ use clewdb_protocol::admin::SalvageReport;
 use tokio_util::sync::CancellationToken;
 
 use super::Verification;
-use crate::storage::Keyspace;
 use crate::storage::disk::{Directory, FileName, SyncPoint};
 use crate::storage::levels::{LAST_LEVEL, LEVELS, Levels};
 use crate::storage::manifest::Manifest;
 use crate::storage::output::{CompactionIterator, GcPolicy, NewTables, Split};
 use crate::storage::read::Source;
 use crate::storage::table::OnDamage;
+use crate::storage::{Keyspace, MetaRecords};
 
 pub(in crate::storage) fn salvage_in(dir: &Directory) -> Result<SalvageReport> {
-    let verification = Verification::take(dir)?;
+    let mut verification = Verification::take(dir)?;
     let mut report = SalvageReport::default();
     report.records = verification.report.records;
     if verification.damaged.is_empty() {
         return Ok(report);
     }
     let _lock = verification.lock.is_none().then(|| dir.lock()).transpose()?;
+    // The collections' schemas are among these records, and no document is of use without them.
+    if let Some(meta) = &verification.meta {
+        verification.high_water.seq.0 += 1;
+        meta.restore(&MetaRecords::default(), &verification.memtable, verification.high_water.seq);
+    }
     let (mut new_tables, mut trees) =
         (NewTables::new(&verification.maker), verification.trees.clone());
     for keyspace in Keyspace::ALL {
@@ -45,6 +50,7 @@ pub(in crate::storage) fn salvage_in(dir: &Directory) -> Result<SalvageReport> {
     new_tables.keep();
     manifest.write(dir)?;
     manifest.discard_obsolete(dir)?;
+    dir.discard(FileName::Control);
 
     report.records = trees.tables().map(|(_, table)| table.entries()).sum();
     report.lost = verification.report.damage;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use clewdb_protocol::admin::VerifyReport;
 use clewdb_protocol::{Error, ErrorKind, Result};
 
+use crate::storage::control::Control;
 use crate::storage::disk::{Directory, FileName, Lock};
 use crate::storage::levels::Trees;
 use crate::storage::manifest::{Manifest, Purpose};
@@ -13,7 +14,7 @@ use crate::storage::memtable::Memtable;
 use crate::storage::output::TableMaker;
 use crate::storage::record::HighWaterMark;
 use crate::storage::table::Table;
-use crate::storage::{Config, Keyspace, damage, wal};
+use crate::storage::{Config, Keyspace, MetaRecords, damage, wal};
 
 pub(in crate::storage) struct Verification {
     pub report: VerifyReport,
@@ -23,6 +24,8 @@ pub(in crate::storage) struct Verification {
     pub(super) trees: Trees,
     /// What the logs hold.
     pub(super) memtable: Memtable,
+    /// The control file's copy of the `Meta` keyspace, if that file is sound and current.
+    pub(super) meta: Option<Arc<MetaRecords>>,
     pub(super) high_water: HighWaterMark,
     pub(super) maker: Arc<TableMaker>,
     pub(super) lock: Option<Lock>,
@@ -46,6 +49,7 @@ impl Verification {
             manifest,
             trees: Trees::default(),
             memtable: Memtable::new(config.memtable_bytes()),
+            meta: None,
             high_water: HighWaterMark::default(),
             maker: TableMaker::new(dir.clone(), config, next_table, &files),
             lock,
@@ -79,7 +83,7 @@ impl Verification {
     fn guess_manifest(&mut self, files: &[FileName]) -> Result<()> {
         for &name in files {
             match name {
-                FileName::Manifest => {}
+                FileName::Manifest | FileName::Control | FileName::DamagedLog(_) => {}
                 FileName::Log(number) => _ = self.manifest.first_log.get_or_insert(number),
                 FileName::Table(id) => {
                     let info = self.unless_damaged(name, Table::identify(&self.maker.dir, id))?;
@@ -114,8 +118,17 @@ impl Verification {
     }
 
     fn check_logs(&mut self) -> Result<()> {
+        let control = Control::read(&self.maker.dir, &self.manifest);
+        let control = self.unless_damaged(FileName::Control, control)?.flatten();
+        if let Ok(file) = self.maker.dir.map(FileName::Control) {
+            self.report.files += 1;
+            self.report.bytes += file.len() as u64;
+        }
+        let end;
+        (end, self.meta) = control.map(|control| (control.end, control.meta)).unzip();
         let Some(first) = self.manifest.first_log else { return Ok(()) };
-        let replayed = wal::replay(&self.maker.dir, first, self.high_water.seq, &self.memtable)?;
+        let after = self.high_water.seq;
+        let replayed = wal::replay(&self.maker.dir, first, after, end, &self.memtable)?;
         let logged = HighWaterMark { seq: replayed.last_seq, time: self.memtable.latest_time() };
         self.high_water = self.high_water.joined(logged);
         self.report.files += replayed.files;

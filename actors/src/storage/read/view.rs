@@ -46,6 +46,14 @@ impl View {
         Keyspace::ALL.iter().fold(0, |most, &keyspace| most.max(self.trees[keyspace].0[0].len()))
     }
 
+    /// The most level-0 tables of one keyspace that a compaction can merge. None merges across a
+    /// damaged table.
+    pub fn mergeable_level0_tables(&self) -> usize {
+        let level0 = Keyspace::ALL.into_iter().map(|keyspace| &self.trees[keyspace].0[0]);
+        let sound = level0.flat_map(|tables| tables.split(|table| table.damage().is_some()));
+        sound.map(<[_]>::len).max().unwrap_or(0)
+    }
+
     /// The newest entry that `probe` can see, erasures included.
     #[inline]
     pub fn find(&self, probe: &Probe<'_>, on_damage: OnDamage) -> Result<Option<Found<'_>>> {

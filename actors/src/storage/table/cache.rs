@@ -1,9 +1,11 @@
 //! The sharded cache of decompressed blocks. Raw blocks are read in place, and never enter it.
 
 use std::hash::Hash;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
-use clewdb_protocol::blocking;
+use clewdb_protocol::{Error, blocking};
+use metrics::{Counter, counter};
 use quick_cache::sync::Cache;
 use quick_cache::{OptionsBuilder, Weighter};
 use tokio::sync::watch;
@@ -25,14 +27,28 @@ impl Weighter<(TableId, usize), Bytes> for BlockWeight {
 /// What the readers of one store's tables share.
 pub(in crate::storage) struct BlockCache {
     pub(super) blocks: Cache<(TableId, usize), Bytes, BlockWeight>,
-    /// Signalled when a table fails to yield a block for the first time.
+    /// Signalled whenever more of a table is found to be damaged.
     pub damage_found: watch::Sender<()>,
+    damaged_files: (AtomicU64, Counter),
 }
 
 impl BlockCache {
     pub fn new(bytes: usize) -> Self {
         let blocks = weighted_cache(bytes, 4096, BlockWeight);
-        Self { blocks, damage_found: watch::Sender::new(()) }
+        let damaged_files = (AtomicU64::new(0), counter!("clewdb_storage_damaged_files_total"));
+        Self { blocks, damage_found: watch::Sender::new(()), damaged_files }
+    }
+
+    /// Logs, counts and announces the first damage in a file, which `what` describes.
+    pub fn report_damage(&self, what: &str, damage: &Error) {
+        tracing::error!(cause = ?damage.message(), "{what} is damaged");
+        self.damaged_files.0.fetch_add(1, Relaxed);
+        self.damaged_files.1.increment(1);
+        self.damage_found.send_replace(());
+    }
+
+    pub fn damaged_files(&self) -> u64 {
+        self.damaged_files.0.load(Relaxed)
     }
 
     pub fn bytes(&self) -> u64 {

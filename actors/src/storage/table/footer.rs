@@ -14,9 +14,12 @@ use crate::storage::{Keyspace, TableId};
 const MAGIC: &[u8; 8] = b"ClewDB/T";
 /// The size of the blocks, the size of the filter, the table's id, its keyspace and the checksum.
 const FOOTER_BYTES: usize = 8 + 8 + 8 + 1 + 4;
+const BAD_INDEX: &str = "its index fails its checksum";
 
 pub(super) struct Footer {
     pub(super) keyspace: Keyspace,
+    /// Where in the file it starts.
+    pub(super) blocks_bytes: usize,
     pub(super) filter: Bytes,
     pub(super) index: Index,
     pub(super) summary: Summary,
@@ -60,9 +63,22 @@ impl Footer {
             reader.take(padding(blocks_bytes as u64))?;
             let filter = file.slice_ref(reader.take(filter_bytes)?);
             let index = Index::decode(file, &mut reader, blocks_bytes)?;
-            Some(Self { keyspace, filter, index, summary: Summary::decode(&mut reader)? })
+            let summary = Summary::decode(&mut reader)?;
+            Some(Self { keyspace, blocks_bytes, filter, index, summary })
         };
-        fields().ok_or_else(|| Error::corruption(path, None, "its index fails its checksum"))
+        fields().ok_or_else(|| Error::corruption(path, None, BAD_INDEX))
+    }
+
+    /// Checks what a file has after its blocks, which was `length` bytes when it was written.
+    pub(super) fn check(tail: &[u8], length: usize, path: &Path) -> Result<()> {
+        let sound = match tail.split_last_chunk::<SIGNATURE_BYTES>() {
+            Some((checked, signature)) if tail.len() == length => {
+                encoding::strip_checksum(checked).is_some()
+                    && encoding::check_signature(signature, MAGIC, path, 0).is_ok()
+            }
+            _ => return Err(Error::corruption(path, None, "its length has changed")),
+        };
+        sound.then_some(()).ok_or_else(|| Error::corruption(path, None, BAD_INDEX))
     }
 }
 

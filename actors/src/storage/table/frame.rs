@@ -77,13 +77,16 @@ pub(super) fn is_compressed(frame: &[u8]) -> bool {
     frame.get(4) == Some(&LZ4)
 }
 
+/// The frame without its checksum, if that is right.
+#[inline]
+pub(super) fn verified(table: TableId, offset: usize, frame: &[u8]) -> Option<&[u8]> {
+    let (covered, stored) = frame.split_last_chunk()?;
+    (checksum(table, offset as u64, covered) == u32::from_le_bytes(*stored)).then_some(covered)
+}
+
 #[inline]
 pub(super) fn unframe(table: TableId, offset: usize, frame: &[u8]) -> Option<Unframed<'_>> {
-    let (covered, stored) = frame.split_last_chunk()?;
-    if checksum(table, offset as u64, covered) != u32::from_le_bytes(*stored) {
-        return None;
-    }
-    let mut reader = Reader(covered.get(4..)?);
+    let mut reader = Reader(verified(table, offset, frame)?.get(4..)?);
     match reader.u8()? {
         RAW => Some(Unframed::Raw(reader.0)),
         LZ4 => {

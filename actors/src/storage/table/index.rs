@@ -123,7 +123,8 @@ impl Index {
 
     #[inline]
     pub(super) fn last_key(&self, block: usize) -> &[u8] {
-        &self.keys[span(&self.key_ends, block)]
+        // The file may have been damaged under its mapping since the offsets were validated.
+        self.keys.get(span(&self.key_ends, block)).unwrap_or_default()
     }
 
     /// The blocks around the one in which `digest` would lie if the keys were evenly spread.

@@ -1,13 +1,14 @@
 //! Immutable sorted files: blocks of entries, then a bloom filter, an index, a summary and a footer.
 //!
 //! Every byte is under a checksum. A block's is checked each time it is read from the file, and the
-//! others' when the table is opened.
+//! others' when the table is opened or read back.
 
 mod block;
 mod bloom;
 mod builder;
 mod cache;
 mod cursor;
+mod damage;
 mod footer;
 mod frame;
 mod index;

@@ -12,6 +12,7 @@ use bytes::Bytes;
 use clewdb_protocol::{Error, ErrorKind, Result};
 
 use super::block::Block;
+use super::damage::KnownDamage;
 use super::footer::Footer;
 use super::frame::{self, Unframed};
 use super::{BlockCache, Summary, bloom};
@@ -37,8 +38,8 @@ pub(in crate::storage) struct Table {
     footer: Result<Footer>,
     /// Stands in for a damaged index: the frames that a walk from the start of the file finds.
     walked: OnceLock<Vec<Range<usize>>>,
-    damage: OnceLock<Error>,
-    cache: Arc<BlockCache>,
+    pub(super) known: KnownDamage,
+    pub(super) cache: Arc<BlockCache>,
     has_cached: AtomicBool,
 }
 
@@ -115,9 +116,12 @@ impl Table {
             }
             Ok(footer)
         }))?;
-        let damage = footer.as_ref().err().cloned().map_or_else(OnceLock::new, OnceLock::from);
+        let known = KnownDamage::default();
+        if let Err(damage) = &footer {
+            _ = known.first.set(damage.clone());
+        }
         let (walked, cache, has_cached) = (OnceLock::new(), Arc::clone(cache), false.into());
-        Ok(Arc::new(Self { info, path, file, footer, walked, damage, cache, has_cached }))
+        Ok(Arc::new(Self { info, path, file, footer, walked, known, cache, has_cached }))
     }
 
     /// What a table says of itself, for when there is no manifest to say it.
@@ -135,14 +139,9 @@ impl Table {
         self.summary().map_or(0, |summary| summary.all.entries)
     }
 
-    /// The first damage that was met in it.
-    pub fn damage(&self) -> Option<&Error> {
-        self.damage.get()
-    }
-
     #[inline]
     pub(super) fn footer(&self) -> Result<&Footer> {
-        self.footer.as_ref().map_err(Clone::clone)
+        self.known.whole_file.get().map_or(self.footer.as_ref(), Err).map_err(Clone::clone)
     }
 
     fn walked(&self) -> &[Range<usize>] {
@@ -160,28 +159,19 @@ impl Table {
     }
 
     #[inline]
-    fn frame(&self, block: usize) -> Range<usize> {
-        match &self.footer {
+    pub(super) fn frame(&self, block: usize) -> Range<usize> {
+        let span = match &self.footer {
             Ok(footer) => footer.index.frame(block),
             Err(_) => self.walked()[block].clone(),
-        }
-    }
-
-    #[cold]
-    pub(super) fn damaged(&self, block: usize) -> Error {
-        let offset = Some(self.frame(block).start as u64);
-        let error = Error::corruption(&self.path, offset, "a block fails its checksum");
-        if self.damage.set(error.clone()).is_ok() {
-            tracing::error!(cause = ?error.message(), "a table is damaged");
-            self.cache.damage_found.send_replace(());
-        }
-        error
+        };
+        // The index may have been damaged under its mapping. No checksum fits an empty frame.
+        if self.file.get(span.clone()).is_some() { span } else { 0..0 }
     }
 
     /// Asks for the memory of a block's frame, if there is such a block.
     #[inline]
     pub(super) fn prefetch_block(&self, block: usize) {
-        if block < self.blocks() {
+        if block < self.blocks() && !self.is_lost(block) {
             prefetch(&self.file[self.frame(block)]);
         }
     }
@@ -189,6 +179,9 @@ impl Table {
     /// A block's verified bytes. With `cached` false, the cache is neither asked nor filled.
     #[inline]
     pub(super) fn load(&self, block: usize, cached: bool) -> Option<Held<'_>> {
+        if self.is_lost(block) {
+            return None;
+        }
         let (span, key) = (self.frame(block), (self.info.id, block));
         let (offset, frame) = (span.start, &self.file[span]);
         let cache = (cached && frame::is_compressed(frame)).then_some(&self.cache.blocks);
@@ -245,11 +238,14 @@ impl Table {
             return Ok(None);
         }
         let block = Some(index.find(probe.key)).filter(|&block| block < index.blocks());
-        Ok(block.inspect(|&block| prefetch_line(self.file[index.frame(block)].as_ptr())))
+        Ok(block.inspect(|&block| prefetch_line(self.file[self.frame(block)].as_ptr())))
     }
 
     /// Asks for the memory that a get from `block` needs, in the file or in the cache.
     pub fn prefetch_contents(&self, block: usize) {
+        if self.is_lost(block) {
+            return;
+        }
         let frame = &self.file[self.frame(block)];
         let cached =
             frame::is_compressed(frame).then(|| self.cache.blocks.get(&(self.info.id, block)));
@@ -298,9 +294,8 @@ impl Table {
             });
             match (count, &self.footer) {
                 (Some(count), _) => entries += count as u64,
-                (None, Ok(Footer { index, .. })) => {
-                    let low = number.checked_sub(1).map_or(&**smallest, |n| index.last_key(n));
-                    faults.push((self.damaged(number), [low, index.last_key(number)]));
+                (None, Ok(footer)) => {
+                    faults.push((self.damaged(number), self.keys_of(footer, number)))
                 }
                 (None, Err(_)) => {}
             }

@@ -136,6 +136,9 @@ async fn trial(seed: u64, call: u64, fault: Fault, ignored: Option<SyncPoint>) -
     drop(rig);
     let rig = Rig::try_open(DIR.as_ref(), tiny(&disk)).await.map_err(|error| error.to_string())?;
     history.check(&rig, history.durable)?;
+    if rig.db.status().damaged_files_found > 0 {
+        return Err("a crash has left a damaged file".into());
+    }
     rig.try_write([put("afterwards", "")]).await.map_err(|error| error.to_string())?;
     Ok(reached)
 }
@@ -171,7 +174,8 @@ async fn the_failure_of_any_call_loses_no_acknowledged_write_and_needs_no_restar
     assert_survives(Fault::FailedCall).await;
 }
 
-/// `SyncPoint::Copy` is left out in the tests of backups.
+/// `SyncPoint::Copy` is left out in the tests of backups, and `ControlName` in those of the control
+/// file.
 #[tokio::test]
 async fn leaving_out_any_one_sync_is_caught() {
     use SyncPoint::*;
@@ -185,6 +189,7 @@ async fn leaving_out_any_one_sync_is_caught() {
         TableName,
         Manifest,
         ManifestName,
+        Control,
         Recovery,
     ];
     'syncs: for sync in all {

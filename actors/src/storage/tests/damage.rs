@@ -179,8 +179,12 @@ async fn a_missing_file_is_corruption_and_salvage_makes_the_store_sound() {
 
 #[tokio::test]
 async fn a_newer_format_is_refused_by_name_and_never_salvaged() {
-    for (suffix, magic) in [("MANIFEST", b"ClewDB/M"), (".log", b"ClewDB/L"), (".sst", b"ClewDB/T")]
-    {
+    for (suffix, magic) in [
+        ("MANIFEST", b"ClewDB/M"),
+        ("CONTROL", b"ClewDB/C"),
+        (".log", b"ClewDB/L"),
+        (".sst", b"ClewDB/T"),
+    ] {
         let (disk, _) = stopped_store().await;
         let file = &files(&disk, suffix).pop().unwrap();
         let at = offset_of(&disk, file, magic) as u64;
@@ -246,9 +250,8 @@ async fn a_damaged_table_is_announced_takes_its_replacement_and_can_be_dropped()
         tokio::time::timeout_at(deadline(), watch.changed()).await.unwrap().unwrap();
     }
     let [damage] = &rig.db.damage()[..] else { panic!("compaction meets the one damaged table") };
-    assert!(
-        damage.keyspace == Keys && damage.range.contains(key(2)) && !damage.range.contains("z")
-    );
+    let block = Range::all().starting_at(key(1)).through(key(3));
+    assert_eq!((damage.keyspace, &damage.ranges[..]), (Keys, &[block][..]));
     assert_eq!(rig.db.status().damage.len(), 1);
     let refused = rig.db.backup("/backup".as_ref(), deadline()).await.unwrap_err();
     assert_eq!(refused.kind(), ErrorKind::Corruption);
@@ -260,11 +263,11 @@ async fn a_damaged_table_is_announced_takes_its_replacement_and_can_be_dropped()
     let replacement = || (0..KEYS).map(newer).collect();
     let refused = rig.write_if(replacement(), Condition::IfNewer).await.unwrap_err();
     assert_eq!(refused.kind(), ErrorKind::Corruption);
-    let readable = drain(rig.db.snapshot().readable_cursor(Keys, &damage.range)).unwrap();
+    let readable = drain(rig.db.snapshot().readable_cursor(Keys, &Range::prefix("key:"))).unwrap();
     assert_eq!(readable[2].1.value.as_ref().unwrap(), "old");
     assert_eq!(rig.write_if(replacement(), Condition::IfNewerThanReadable).await.unwrap().count, 2);
 
-    rig.db.drop_damaged(damage.table, deadline()).await.unwrap();
+    rig.db.drop_damaged(damage, deadline()).await.unwrap();
     rig.compact().await;
     assert_eq!((rig.db.damage(), rig.scan().unwrap().len()), (vec![], KEYS + 303));
     assert!((0..KEYS).all(|n| rig.value(key(n)).unwrap() == value(n)));

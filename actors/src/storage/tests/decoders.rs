@@ -17,3 +17,8 @@ fn the_log_decoder_never_panics() {
 fn the_table_decoder_never_panics() {
     survives(fuzz::table, fuzz::table_seeds());
 }
+
+#[test]
+fn the_control_file_decoder_never_panics() {
+    survives(fuzz::control, fuzz::control_seeds());
+}

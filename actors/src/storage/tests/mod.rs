@@ -2,6 +2,7 @@
 
 mod backup;
 mod cleanup;
+mod control;
 mod crash;
 mod damage;
 mod decoders;
@@ -10,6 +11,7 @@ mod model;
 mod pressure;
 mod reads;
 mod restarts;
+mod scrub;
 mod writes;
 
 use std::path::{Path, PathBuf};

@@ -8,5 +8,5 @@ mod replay;
 mod writer;
 
 pub(super) use format::LogHeader;
-pub(super) use replay::replay;
+pub(super) use replay::{LogEnd, replay};
 pub(super) use writer::{Log, RecycledLog};

@@ -1,7 +1,7 @@
 //! Reading logs back, and telling a torn tail from damage.
 //!
-//! An invalid frame is damage if a later frame, or the next log's header, says that it had been
-//! synced. Otherwise the log ends there: what follows was never acknowledged as durable.
+//! An invalid frame is damage if a later frame, the next log's header or the control file says that
+//! it had been synced. Otherwise the log ends there: what follows was never acknowledged as durable.
 
 use std::iter::successors;
 use std::path::PathBuf;
@@ -15,6 +15,15 @@ use crate::storage::SeqNo;
 use crate::storage::disk::{Directory, FileName, LogNumber};
 use crate::storage::memtable::Memtable;
 use crate::storage::probe::Probe;
+
+/// How far the logs are known to reach.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::storage) struct LogEnd {
+    /// This log exists.
+    pub log: LogNumber,
+    /// Every write through this one has been synced.
+    pub durable: SeqNo,
+}
 
 /// What a run of logs held.
 pub(in crate::storage) struct Replayed {
@@ -38,20 +47,27 @@ pub(in crate::storage) fn replay(
     dir: &Directory,
     first: LogNumber,
     after: SeqNo,
+    end: Option<LogEnd>,
     memtable: &Memtable,
 ) -> Result<Replayed> {
     let mut replayed =
         Replayed { last_seq: after, last_log: first, files: 0, bytes: 0, damage: Vec::new() };
-    let logs = replayed.open(dir, first)?;
+    let logs = replayed.open(dir, first, end.map_or(first, |end| end.log))?;
     for (index, log) in logs.iter().enumerate() {
         let next = logs.get(index + 1).filter(|next| next.number == log.number.next());
-        replayed.read(log, next.and_then(|next| next.header), memtable);
+        let next = next.and_then(|next| next.header);
+        // Without the next log's header, nothing says which of the writes were in an earlier log.
+        let covers =
+            |end: &LogEnd| log.number == end.log || (log.number < end.log && next.is_some());
+        let durable = end.filter(covers).map_or(SeqNo(0), |end| end.durable);
+        replayed.read(log, next, durable, memtable);
     }
     Ok(replayed)
 }
 
 impl Replayed {
-    fn open(&mut self, dir: &Directory, first: LogNumber) -> Result<Vec<LogFile>> {
+    /// Every log from `first` through `last` must exist, and later ones may.
+    fn open(&mut self, dir: &Directory, first: LogNumber, last: LogNumber) -> Result<Vec<LogFile>> {
         let (mut logs, mut expected) = (Vec::new(), first);
         let missing = |number| {
             let path = dir.path_of(FileName::Log(number));
@@ -77,11 +93,17 @@ impl Replayed {
             self.bytes += bytes.len() as u64;
             logs.push(LogFile { number, path, bytes, header });
         }
-        self.damage.extend(logs.is_empty().then(|| missing(first)));
+        self.damage.extend((expected <= last).then(|| missing(expected)));
         Ok(logs)
     }
 
-    fn read(&mut self, log: &LogFile, next: Option<LogHeader>, memtable: &Memtable) {
+    fn read(
+        &mut self,
+        log: &LogFile,
+        next: Option<LogHeader>,
+        durable: SeqNo,
+        memtable: &Memtable,
+    ) {
         let guess = || LogHeader::guess(&log.bytes, log.number, self.last_seq);
         let header = log.header.unwrap_or_else(guess);
         let frames_from = |offset| {
@@ -115,8 +137,9 @@ impl Replayed {
                 memtable.insert(&Probe::new(keyspace, key, seq), record);
             }
         }
-        if all_synced && seq < limit && self.damage.len() == known_before {
-            let what = format!("its last {} synced writes are unreadable", limit.0 - seq.0);
+        let synced = if all_synced { limit } else { limit.min(durable) };
+        if seq < synced && self.damage.len() == known_before {
+            let what = format!("its last {} synced writes are unreadable", synced.0 - seq.0);
             self.damage.push((log.number, Error::corruption(&log.path, Some(end as u64), what)));
         }
         self.last_seq = self.last_seq.max(seq);

@@ -12,8 +12,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::Batch;
 use super::group::Group;
-use crate::storage::Applied;
 use crate::storage::backpressure::must_wait_for;
+use crate::storage::control::Control;
 use crate::storage::disk::LogNumber;
 use crate::storage::health::Activity;
 use crate::storage::jobs::Jobs;
@@ -21,12 +21,17 @@ use crate::storage::memtable::Memtable;
 use crate::storage::observer::Observers;
 use crate::storage::read::Frozen;
 use crate::storage::shared::Shared;
-use crate::storage::wal::{Log, LogHeader, RecycledLog};
+use crate::storage::wal::{Log, LogEnd, LogHeader, RecycledLog};
+use crate::storage::{Applied, MetaRecords, SeqNo};
 
 pub(in crate::storage) struct Committer {
     /// Absent at the start, after a failure and after a panic.
     log: Option<Log>,
     next_log: LogNumber,
+    /// The last write that is known to have been synced.
+    durable: SeqNo,
+    /// Whether this process has started a log, which is then the one before `next_log`.
+    has_started_log: bool,
     /// Whether a frozen memtable has no sound log.
     has_unlogged_memtable: bool,
     group: Group,
@@ -47,10 +52,13 @@ impl Committer {
         recycled_log: RecycledLog,
         jobs: Arc<Jobs>,
         next_log: LogNumber,
+        durable: SeqNo,
     ) -> Self {
         Self {
             log: None,
             next_log,
+            durable,
+            has_started_log: false,
             has_unlogged_memtable: false,
             group: Group::default(),
             writer_ended: None,
@@ -73,7 +81,35 @@ impl Committer {
 
     pub(super) fn close(&mut self) -> Result<()> {
         self.writer_ended = None;
-        self.log.take().map_or(Ok(()), Log::close)
+        let closed = self.log.take().map_or(Ok(()), |log| self.end_log(log, Log::close));
+        let meta = self.shared.meta.load_full();
+        if self.has_started_log
+            && let Err(cause) = self.write_control(self.newest_log(), self.durable, meta)
+        {
+            tracing::warn!(
+                cause = ?cause.message(),
+                "cannot record where the log ends, so a cut in it would go unnoticed"
+            );
+        }
+        closed
+    }
+
+    fn newest_log(&self) -> LogNumber {
+        LogNumber(self.next_log.0 - 1)
+    }
+
+    /// `end` syncs the log. That covers every visible write, unless some of them have no log.
+    fn end_log(&mut self, log: Log, end: fn(Log) -> Result<()>) -> Result<()> {
+        end(log)?;
+        if !self.has_unlogged_memtable {
+            self.durable = self.shared.published.visible();
+        }
+        Ok(())
+    }
+
+    fn write_control(&self, log: LogNumber, durable: SeqNo, meta: Arc<MetaRecords>) -> Result<()> {
+        let (store_id, end) = (self.shared.store_id, LogEnd { log, durable });
+        Control { store_id, end, meta }.write(self.shared.dir())
     }
 
     /// Commits a buffered batch on the caller's thread, if that takes one `write` and nothing more.
@@ -113,8 +149,11 @@ impl Committer {
         let header = LogHeader::new(next_log, last_seq, old.is_some());
         let recycled_log = if full { self.recycled_log.lock().take() } else { None };
         self.has_unlogged_memtable = old.is_none();
-        let created = old.map_or(Ok(()), Log::finish);
+        let created = old.map_or(Ok(()), |log| self.end_log(log, Log::finish));
         let created = created.and_then(|()| Log::create(self.shared.dir(), header, recycled_log));
+        let created = created.and_then(|log| {
+            self.write_control(next_log, self.durable, self.shared.meta.load_full()).map(|()| log)
+        });
         self.shared.health.report(Activity::Logging, created.as_ref().err());
         let (log, fresh) =
             (created?, Arc::new(Memtable::new(self.shared.config().memtable_bytes())));
@@ -123,6 +162,7 @@ impl Committer {
             view.frozen.insert(0, Frozen { memtable, last_seq, next_log, full });
         });
         (self.log, self.next_log) = (Some(log), next_log.next());
+        self.has_started_log = true;
         Ok(())
     }
 
@@ -137,9 +177,21 @@ impl Committer {
         // Both are out of place meanwhile, so that a panic leaves the state of a failed log.
         let (log, mut group) = (self.log.take(), std::mem::take(&mut self.group));
         let mut log = log.expect("`make_room` has opened a log");
-        let outcome = record(&self.shared, &mut log, &group, durability);
+        let meta = self.shared.meta.load().after(&group.changes).map(Arc::new);
+        let last = group.changes.last().map_or(self.shared.published.visible(), |last| last.seq);
+        let is_synced = durability != Durability::Buffered;
+        let outcome = record(&self.shared, &mut log, &group, durability).and_then(|()| {
+            let Some(meta) = meta.clone().filter(|_| is_synced) else { return Ok(()) };
+            self.write_control(self.newest_log(), last, meta).map_err(uncertain)
+        });
         match &outcome {
             Ok(()) => {
+                if is_synced {
+                    self.durable = last;
+                }
+                if let Some(meta) = meta {
+                    self.shared.meta.store(meta);
+                }
                 group.apply(&self.shared.published, &self.observers);
                 self.log = Some(log);
             }
@@ -162,10 +214,12 @@ fn record(shared: &Shared, log: &mut Log, group: &Group, durability: Durability)
     }
     if durability != Durability::Buffered {
         let started = Instant::now();
-        log.sync(shared.config().memtable_bytes() as u64 / 4).map_err(|cause| {
-            Error::outcome_unknown(format!("{cause}; the write may have been applied"))
-        })?;
+        log.sync(shared.config().memtable_bytes() as u64 / 4).map_err(uncertain)?;
         meters.sync_seconds.record(started.elapsed());
     }
     Ok(())
+}
+
+fn uncertain(cause: Error) -> Error {
+    Error::outcome_unknown(format!("{cause}; the write may have been applied"))
 }

@@ -119,6 +119,12 @@ impl Image {
         }
     }
 
+    /// Damage that leaves `bytes` in the file, also after a power cut.
+    pub(super) fn replace(&mut self, inode: Inode, bytes: &[u8]) {
+        let file = self.file(inode);
+        (file.seen, file.durable, file.unsynced) = (bytes.into(), bytes.into(), Vec::new());
+    }
+
     pub(super) fn sync(&mut self, inode: Inode) {
         let Contents { durable, unsynced, .. } = self.file(inode);
         unsynced.drain(..).for_each(|(offset, bytes)| overwrite(durable, offset, &bytes));

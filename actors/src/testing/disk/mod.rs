@@ -156,7 +156,15 @@ impl SimulatedDisk {
         self.0.1.notify_all();
     }
 
-    /// Damages a file. An engine that has it open sees that only after its next start.
+    /// Damages a file so that it holds `bytes`, as cutting or wiping it would.
+    pub fn replace_contents(&self, path: &Path, bytes: &[u8]) -> io::Result<()> {
+        let image = &mut self.state().image;
+        image.replace(image.inode(path)?, bytes);
+        Ok(())
+    }
+
+    /// Damages a file. An engine that has it open sees that only in a scrub or a backup, or after its
+    /// next start.
     pub fn flip_byte(&self, path: &Path, offset: usize) -> io::Result<()> {
         let image = &mut self.state().image;
         image.flip_byte(image.inode(path)?, offset);
@@ -166,7 +174,7 @@ impl SimulatedDisk {
     /// Flips a byte in a data block of one of the tables that `dir` has for `keyspaces`, and returns
     /// that table's path, unless there is none. `seed` picks the table and the byte.
     ///
-    /// As with [`flip_byte`](Self::flip_byte), a running engine sees it only after its next start.
+    /// As with [`flip_byte`](Self::flip_byte), a running engine's reads do not see it.
     pub fn damage_block(&self, dir: &Path, keyspaces: &[Keyspace], seed: u64) -> Option<PathBuf> {
         let (image, mut rng) = (&mut self.state().image, SmallRng::seed_from_u64(seed));
         let table = |path: &PathBuf| {
@@ -235,6 +243,12 @@ impl FileSystem for SimulatedDisk {
     fn map(&self, path: &Path) -> io::Result<Bytes> {
         let image = &self.state().image;
         Ok(Bytes::copy_from_slice(image.bytes(image.inode(path)?)))
+    }
+
+    fn read(&self, path: &Path, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        let image = &self.state().image;
+        let rest = image.bytes(image.inode(path)?).get(offset as usize..).unwrap_or_default();
+        Ok(rest[..length.min(rest.len())].to_vec())
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {

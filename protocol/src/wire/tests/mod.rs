@@ -79,6 +79,15 @@ fn only_version_2_carries_the_reindexing_of_a_vector() {
 }
 
 #[test]
+fn a_scrub_travels_in_version_2_and_is_refused_by_name_in_version_1() {
+    let scrub = Request::Admin(crate::admin::AdminRequest::Scrub);
+    assert_eq!(decode::<Request>(V2, &encode(V2, &scrub).unwrap()).unwrap(), scrub);
+    let refusal = encode(V1, &scrub).unwrap_err();
+    assert_eq!(refusal.kind(), crate::ErrorKind::Unsupported, "{refusal}");
+    assert!(refusal.message().contains("cannot carry a scrub"), "{refusal}");
+}
+
+#[test]
 fn a_list_past_the_limit_is_refused_while_decoding() {
     let keys = vec![Bytes::new(); limits::REQUEST_ITEMS + 1];
     let bytes = encode(V1, &Request::GetMany { keys, snapshot: None }).unwrap();

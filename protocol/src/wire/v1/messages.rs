@@ -91,7 +91,8 @@ enums! {
         RevokeToken(id: String),
         StorageStatus,
         Compact,
-        Backup(directory: PathBuf),
+        Backup(directory: PathBuf);
+        lacks Scrub => "a scrub"
     }
 }
 

@@ -7,9 +7,11 @@
 mod query;
 mod schema;
 
+use std::path::PathBuf;
+
 use super::declare::{enums, structs, unchanged};
 use super::{Header, NodeMessage, Topology};
-use crate::admin::AdminRequest;
+use crate::admin::{AdminRequest, Role};
 use crate::request::{CollectionRequest, OrderPosition, Page, Request, Response, SnapshotId};
 use crate::version::HybridTime;
 use crate::{
@@ -92,6 +94,27 @@ enums! {
         Written(response: Response, time: Option<HybridTime>),
         TooFarAhead(topology: Topology, refusal: Error),
     }
+
+    #[serde(rename_all = "snake_case")]
+    enum AdminRequest {
+        ClusterStatus,
+        Join(node: String),
+        Activate(node: String),
+        Remove(node: String),
+        ForceRemove(node: String),
+        Repair,
+        RotateKey,
+        RetireKeys,
+        Actors,
+        KillActor(path: String),
+        PanicActor(path: String),
+        CreateToken { role: Role, expires_in_ms: Option<u64> },
+        RevokeToken(id: String),
+        StorageStatus,
+        Compact,
+        Backup(directory: PathBuf),
+        Scrub,
+    }
 }
 
 structs! {
@@ -99,6 +122,6 @@ structs! {
 }
 
 unchanged! {
-    AdminRequest, AliasChange, CollectionInfo, DocId, Error, Filter, Header, Mutation, Page, Range,
-    RawDocument, Schema, Selector,
+    AliasChange, CollectionInfo, DocId, Error, Filter, Header, Mutation, Page, Range,
+    RawDocument, Role, Schema, Selector,
 }

@@ -2,13 +2,16 @@
 
 use std::path::{Path, PathBuf};
 
+use clewdb_protocol::feature::Feature;
+use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::peer::Class;
-use clewdb_protocol::{Consistency, ErrorKind};
+use clewdb_protocol::{Consistency, ErrorKind, Range};
 
 use super::fixture::*;
 use crate::cluster::tests::harness::{Reception, STORE, TestCluster, at, deadline, eventually};
-use crate::storage::FileSystem;
-use crate::storage::Keyspace::Keys;
+use crate::search::record;
+use crate::storage::Keyspace::{Documents, Keys};
+use crate::storage::{FileSystem, data_blocks};
 
 fn tables(cluster: &TestCluster, index: usize) -> Vec<PathBuf> {
     let files = cluster.disk(index).list(Path::new(STORE)).unwrap().into_iter();
@@ -133,4 +136,104 @@ async fn a_lone_node_only_reports_damage() {
     eventually("the streamer had looked again", || node.tree.status().iter().any(back)).await;
     assert!(read(vec![key(1999)]).await.unwrap()[0].is_some());
     assert_eq!((node.storage.damage().len(), abstains(&cluster, 0)), (1, false));
+}
+
+#[tokio::test]
+async fn a_replica_abstains_from_the_damaged_range_alone_also_after_a_restart() {
+    let cluster = cluster(3).await;
+    let level = || cluster.node(2).cluster.membership().allows(Feature::RangeMarks);
+    eventually("the level had risen", level).await;
+    let (collection, records) = (create_collection(&cluster).await, values(0..2000, aged(0)));
+    load(&cluster, records.clone()).await;
+    receive(&cluster, Reception::Refused);
+    damage(&cluster, 2, &[]).await;
+    let is_marked = || cluster.node(2).storage.meta().get("repair/mending").is_some();
+    eventually("the mark was saved", is_marked).await;
+    cluster.cut_power(2);
+    cluster.restart(2).await;
+
+    let (node, all) = (cluster.node(2), at(Consistency::All));
+    let (replica, lost) = (node.cluster.replica(), node.cluster.replica().abstentions());
+    let (inside, outside): (Vec<_>, Vec<_>) =
+        (0..2000).map(key).partition(|key| lost.contains(Keys, key));
+    assert!((1..200).contains(&inside.len()), "{lost:?}");
+    assert!(node.coordinator().read(Keys, inside, &all).await.is_err());
+    node.coordinator().read(Keys, vec![outside[0].clone(), key(1999)], &all).await.unwrap();
+    for reverse in [false, true] {
+        let page = node.coordinator().scan(Keys, Range::all(), reverse, 5, &all).await;
+        assert_eq!(page.unwrap().records.len(), 5);
+    }
+    let epoch = node.cluster.membership().map().epoch;
+    let search = || replica.check_read(epoch, collection, &PartitionSet::ALL, node.id, deadline());
+    search().await.unwrap();
+    let in_collection = (Documents, Range::prefix(record::key(collection, &7.into())));
+    replica.set_abstentions(lost.ranges().chain([in_collection]).collect());
+    search().await.unwrap_err();
+
+    receive(&cluster, Reception::Open);
+    until_rebuilt(&cluster, 2).await;
+    until_placed(&cluster, Keys, &[records]).await;
+    let fetched = cluster.node(2).cluster.replica_status().repair_bytes;
+    assert!(fetched < 500 * VALUE_BYTES as u64, "{fetched} bytes");
+}
+
+#[tokio::test]
+async fn a_scrub_mends_more_bad_tables_than_level_0_may_hold() {
+    let cluster = cluster(3).await;
+    let level = || cluster.node(2).cluster.membership().allows(Feature::Scrub);
+    eventually("the level had risen", level).await;
+    let (node, disk, mut records) = (cluster.node(2), cluster.disk(2), Vec::new());
+    receive(&cluster, Reception::Refused);
+    for round in 0..30 {
+        let batch = values(round * 10..round * 10 + 10, aged(0));
+        load(&cluster, batch.clone()).await;
+        records.push(batch);
+        node.storage.flush(deadline()).await.unwrap();
+        let is_of_keys = |table: &PathBuf| {
+            disk.map(table).ok().and_then(|it| data_blocks(&it)).is_some_and(|it| it.0 == Keys)
+        };
+        disk.flip_byte(&tables(&cluster, 2).into_iter().rfind(is_of_keys).unwrap(), 10).unwrap();
+        node.storage.backup(Path::new("/backup"), deadline()).await.unwrap_err();
+        let mut at = node.storage.scrub_start();
+        while let Some(step) = node.storage.scrub(at, 1 << 20).await.unwrap() {
+            at = step.next;
+        }
+    }
+    assert_eq!(node.storage.damage().len(), 30);
+
+    receive(&cluster, Reception::Open);
+    let report = cluster.node(0).cluster.scrub().run(deadline()).await.unwrap();
+    assert_eq!((report.nodes.len(), report.damage_unmended), (3, 0));
+    until_placed(&cluster, Keys, &records).await;
+    node.storage.compact(deadline()).await.unwrap();
+    node.storage.backup(Path::new("/backup"), deadline()).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_node_that_keeps_restarting_still_gets_through_all_of_its_tables() {
+    let cluster = TestCluster::with(1, |config| {
+        config.scrub.interval = std::time::Duration::from_millis(1);
+        config.scrub.bytes_per_second = 256 << 10;
+    })
+    .await;
+    load(&cluster, values(0..2000, aged(0))).await;
+    cluster.node(0).storage.compact(deadline()).await.unwrap();
+    let table =
+        tables(&cluster, 0).into_iter().max_by_key(|it| cluster.disk(0).map(it).unwrap().len());
+    let (table, disk) = (table.unwrap(), cluster.disk(0));
+    let (_, end) = data_blocks(&disk.map(&table).unwrap()).unwrap();
+    disk.flip_byte(&table, end as usize - 1).unwrap();
+
+    // Each run is stopped after a step or two, of the eight that the table takes.
+    for restarts in 0.. {
+        assert!(restarts < 40, "the scrub never came to the last block");
+        let node = cluster.node(0);
+        eventually("a step was taken", || node.cluster.replica_status().scrubbed_bytes > 9000)
+            .await;
+        if !node.storage.damage().is_empty() {
+            break;
+        }
+        cluster.stop(0).await;
+        cluster.restart(0).await;
+    }
 }
