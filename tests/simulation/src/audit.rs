@@ -14,6 +14,7 @@ use clewdb_protocol::feature::FeatureLevel;
 use clewdb_protocol::peer::ProtocolVersion;
 use clewdb_protocol::{Database, Error, Hit, Query, Range, Result};
 
+use crate::disks;
 use crate::faults::Fault;
 use crate::trace::{self, ensure};
 use crate::workload::documents::{COLLECTION, ORIGIN, score_of};
@@ -27,6 +28,8 @@ pub fn audit(world: &mut World) -> Result<(), Failed> {
     // No client reads before the replicas agree, so read repair cannot do repair's work.
     world.run_until(|world| is_at_rest(world).and_then(|()| replicas_agree(world)))?;
     trace::event("the replicas agree");
+    // Nothing but the scrubber reads a block whose records are not asked for.
+    world.run_until(|world| disks_are_sound(world).and_then(|()| is_at_rest(world)))?;
 
     // Tombstones go once two periods of grace have passed, and must take nothing with them.
     let plan = Arc::clone(&world.plan);
@@ -38,9 +41,12 @@ pub fn audit(world: &mut World) -> Result<(), Failed> {
         entrances.push(world.connect([index], ProtocolVersion::NEWEST)?);
     }
     let compactions = entrances.iter().map(|db| db.admin()).map(async |it| it.compact().await);
-    // A damaged block that nothing has read yet fails a compaction, and is then replaced.
     world.complete("compacting", futures_util::future::join_all(compactions))?;
     world.run_until(|world| is_at_rest(world).and_then(|()| replicas_agree(world)))?;
+
+    let admin = entrances[0].admin();
+    let scrubbed = world.succeed("a scrub", async move { admin.scrub().await })?;
+    ensure!(scrubbed.damage_found == 0 || !is_all_in_ring(world), "{scrubbed:?}");
 
     let mut user = User::new(&world.workload, entrances[0].clone(), Access::Remote);
     world.succeed("the last reads", async move {
@@ -107,6 +113,22 @@ fn is_at_rest(world: &World) -> Result<(), String> {
         return Err(format!("{} {unrest}", member.name));
     }
     Ok(())
+}
+
+fn is_all_in_ring(world: &World) -> bool {
+    world.map().is_some_and(|map| map.members.keys().all(|&node| map.is_voter(node)))
+}
+
+/// A node outside the ring has no copy to mend its keys from.
+fn disks_are_sound(world: &World) -> Result<(), String> {
+    let map = world.map().ok_or("there is no map")?;
+    let in_ring = |(_, node): &(usize, Arc<Node>)| map.is_voter(node.cluster.membership().id());
+    members(world).into_iter().filter(in_ring).try_for_each(|(index, _)| {
+        match disks::verify(&world.machines[index].disk) {
+            Ok(report) if report.damage.is_empty() => Ok(()),
+            other => Err(format!("the disk of n{index} is not sound: {other:?}")),
+        }
+    })
 }
 
 /// Each owner of a record holds the same version of it, and no other node in the ring holds it.

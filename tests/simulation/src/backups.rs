@@ -31,6 +31,7 @@ pub async fn back_up(node: Arc<Node>, disk: SimulatedDisk, plan: Arc<Plan>) {
             branches::reach("backups restored");
         }
         Err(refusal) => {
+            // A table that is linked may be damaged just after the backup has read it back.
             let is_damaged = plan.has(Fault::Damage) && refusal.kind() == ErrorKind::Corruption;
             ensure!(outcome.is_err() || is_damaged, "a finished backup is refused: {refusal}");
             branches::reach("backups refused");

@@ -1,13 +1,11 @@
 //! The faults, and how each begins and ends. Faults overlap unless one says otherwise.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use clewdb::simulated::Node;
 use clewdb_actors::cluster::clock::TimeSource;
-use clewdb_actors::storage::Keyspace;
 use clewdb_actors::supervision;
 use clewdb_actors::testing::SimulatedDisk;
 use clewdb_protocol::feature::FeatureLevel;
@@ -19,7 +17,7 @@ use crate::network::end_of;
 use crate::plan::{pick, up_to};
 use crate::process::{self, Host};
 use crate::world::{Failed, World};
-use crate::{backups, branches, machine, trace};
+use crate::{backups, branches, disks, trace};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -35,6 +33,7 @@ pub enum Fault {
     Blackout,
     /// The disk fails in the middle of what the node is doing, and then the power goes.
     DyingDisk,
+    /// The disk fills up, and the node may be restarted on it.
     FullDisk,
     KilledActor,
     Compaction,
@@ -42,8 +41,10 @@ pub enum Fault {
     WrongClock,
     /// One clock is off by far more than the nodes tolerate.
     ClockJump,
-    /// A block of a table is damaged.
+    /// A block of a table is damaged, and the node may go on running.
     Damage,
+    /// The log of a node that is down loses writes.
+    DamagedLog,
     /// A machine is gone for good, and its node is removed by force.
     LostMachine,
     /// An older copy of a node's directory is started on another machine, beside the node.
@@ -59,7 +60,7 @@ type Remedy = Box<dyn FnOnce(&mut World)>;
 
 impl Fault {
     /// All that a plan chooses among.
-    pub const ALL: [Self; 20] = [
+    pub const ALL: [Self; 21] = [
         Self::Loss,
         Self::Delay,
         Self::Duplication,
@@ -77,6 +78,7 @@ impl Fault {
         Self::WrongClock,
         Self::ClockJump,
         Self::Damage,
+        Self::DamagedLog,
         Self::LostMachine,
         Self::Twin,
         Self::OlderCopy,
@@ -85,7 +87,10 @@ impl Fault {
 
     /// Whether it leaves a node running, or gone, without what that node has acknowledged.
     pub fn destroys(self) -> bool {
-        matches!(self, Self::Damage | Self::LostMachine | Self::Twin | Self::OlderCopy)
+        matches!(
+            self,
+            Self::Damage | Self::DamagedLog | Self::LostMachine | Self::Twin | Self::OlderCopy
+        )
     }
 }
 
@@ -182,6 +187,9 @@ fn begin(
         }
         Fault::FullDisk => {
             machine.disk.set_capacity(Some(machine.disk.used_bytes() + random_range(0..2_000)));
+            if machine.node().is_some() && random_bool(0.4) {
+                disks::restart_when_full(world, target)?;
+            }
             Box::new(move |world| world.machines[target].disk.set_capacity(None))
         }
         Fault::KilledActor => {
@@ -205,16 +213,13 @@ fn begin(
             nothing
         }
         Fault::ClockJump => return Ok(jump_clock(world, target, span)?.then_some(nothing)),
-        Fault::Damage => {
-            let store = Path::new(machine::DATA).join("storage");
-            let keyspaces = [Keyspace::Keys, Keyspace::Documents, Keyspace::Postings];
-            if machine.disk.damage_block(&store, &keyspaces, rand::random()).is_none() {
-                return Ok(None);
-            }
-            let salvaged = backups::check_salvage(&machine.disk, &store);
-            trace::ensure!(salvaged.is_ok(), "salvage failed: {salvaged:?}");
-            halt(world, target, SimulatedDisk::process_killed, span / 4)
+        Fault::Damage if !disks::damage_table(&machine.disk) => return Ok(None),
+        Fault::Damage if random_bool(0.5) => {
+            branches::reach("tables damaged under a running node");
+            nothing
         }
+        Fault::Damage => halt(world, target, SimulatedDisk::process_killed, span / 4),
+        Fault::DamagedLog => return Ok(disks::damage_log(world, target)?.then_some(nothing)),
         Fault::LostMachine => {
             machine.start_at = None;
             _ = world.workload.lost.set(host.to_string());

@@ -195,6 +195,8 @@ impl Machine {
         cluster.hints.enabled = plan.hints;
         cluster.repair.interval = plan.repair_interval;
         cluster.repair.tombstone_grace = plan.tombstone_grace;
+        cluster.scrub.interval = Duration::from_secs(3);
+        cluster.scrub.bytes_per_second = 64 << 10;
         settings
     }
 }

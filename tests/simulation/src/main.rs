@@ -8,6 +8,7 @@ mod audit;
 mod backups;
 mod batch;
 mod branches;
+mod disks;
 mod entropy;
 mod faults;
 mod machine;
