@@ -37,6 +37,9 @@ const HELP: &[(&str, &str)] = &[
     ("clewdb_request_duration_seconds", "The time taken to answer a request"),
     ("clewdb_request_errors_total", "Requests that failed"),
     ("clewdb_rerouted_requests_total", "Requests that met a newer ring"),
+    ("clewdb_scrub_interval_seconds", "Time between scheduled scrubs, or 0 if they are off"),
+    ("clewdb_scrub_last_success_timestamp_seconds", "When a scrub last read every table"),
+    ("clewdb_scrub_read_bytes_total", "Bytes of tables that scrubs have read"),
     ("clewdb_search_retries_total", "Searches that were run again"),
     (
         "clewdb_set_aside_documents",
@@ -46,6 +49,7 @@ const HELP: &[(&str, &str)] = &[
     ("clewdb_storage_backpressure_ratio", "How hard writers are held back; at 1 they wait"),
     ("clewdb_storage_cache_bytes", "The size of the block cache"),
     ("clewdb_storage_compactions_total", "Compactions finished"),
+    ("clewdb_storage_damaged_files_total", "Files found damaged, also those mended since"),
     ("clewdb_storage_damaged_tables", "Tables in which damage has been found"),
     ("clewdb_storage_failures", "Parts of storage that cannot write to the disk"),
     ("clewdb_storage_flushes_total", "Memtables written as tables"),
