@@ -127,6 +127,7 @@ async fn the_manifest_and_the_directory_do_not_grow_with_history() {
         rig.write([put(key(n), "")]).await;
         rig.flush().await;
     }
-    until("level 0 is compacted", || files(&disk, "").len() <= 4).await;
+    // The manifest, the control file, the log, and at most one table in each of two levels.
+    until("level 0 is compacted", || files(&disk, "").len() <= 5).await;
     assert!(disk.map(&files(&disk, "MANIFEST")[0]).unwrap().len() < 200);
 }
