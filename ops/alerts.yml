@@ -101,6 +101,21 @@ groups:
           summary: "{{ $labels.instance }} keeps restarting {{ $labels.actor }}"
           runbook: ops/runbook.md#an-actor-keeps-restarting
 
+      - alert: ClewDBSetAside
+        expr: clewdb_set_aside_documents + clewdb_set_aside_indexes > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has set aside documents or an index of {{ $labels.collection }}"
+          runbook: ops/runbook.md#something-is-set-aside
+
+      - alert: ClewDBWriteUnfinished
+        expr: increase(clewdb_unfinished_writes_total[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} gave up a write whose caller had left"
+          runbook: ops/runbook.md#a-write-was-left-unfinished
+
       - alert: ClewDBHintsDropped
         expr: increase(clewdb_hints_dropped_total[15m]) > 0
         labels: { severity: warning }

@@ -89,7 +89,6 @@ spec:
               value: clewdb-0.clewdb-nodes:7433,clewdb-1.clewdb-nodes:7433,clewdb-2.clewdb-nodes:7433
             - { name: CLEWDB_CLUSTER_KEY, value: /var/lib/clewdb-key/cluster.key }
             - { name: CLEWDB_HTTP_BEHIND_PROXY, value: "true" }
-            - { name: CLEWDB_MEMORY, value: 512MiB }
             - { name: CLEWDB_LOG_FORMAT, value: json }
           ports:
             - { name: quic, containerPort: 7433, protocol: UDP }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use metrics::{Counter, counter};
 use tokio::time::{Instant, sleep};
 
 use crate::backoff::Backoff;
@@ -34,6 +35,32 @@ pub async fn persist<T, F: Future<Output = Result<T>>>(
             outcome => return outcome,
         };
         Box::pin(sleep(pause)).await;
+    }
+}
+
+/// Counts the writes that lost their caller and did not reach their end.
+pub fn unfinished_writes() -> Counter {
+    counter!("clewdb_unfinished_writes_total")
+}
+
+/// The rest of a write whose caller has gone. If it fails or is dropped, the log and the metrics hear.
+pub fn unheard<T>(rest: impl Future<Output = Result<T>>) -> impl Future<Output = ()> {
+    struct Unfinished(Option<Error>);
+
+    impl Drop for Unfinished {
+        fn drop(&mut self) {
+            if let Some(cause) = &self.0 {
+                unfinished_writes().increment(1);
+                tracing::warn!(%cause, "a write that had lost its caller did not reach its end");
+            }
+        }
+    }
+
+    let cut_short = "the node or its coordinator stopped; the request is safe to repeat";
+    let unfinished = Unfinished(Some(Error::outcome_unknown(cut_short)));
+    async move {
+        let mut unfinished = unfinished;
+        unfinished.0 = rest.await.err();
     }
 }
 

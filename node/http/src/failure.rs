@@ -37,6 +37,8 @@ impl IntoResponse for Failure {
         } else if status == StatusCode::UNAUTHORIZED {
             headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
+        // For the log, if nobody is left to read it.
+        response.extensions_mut().insert(self.0);
         response
     }
 }

@@ -13,10 +13,9 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use clewdb_protocol::admin::Role;
-use clewdb_protocol::completion::{RunToEnd, persist};
+use clewdb_protocol::completion::{RunToEnd, persist, unheard};
 use clewdb_protocol::memory::{self, Budget, Buffer, REQUEST_OVERHEAD, Reservation};
 use clewdb_protocol::{Error, Result, blocking, limits};
-use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt};
 use tokio::time::{Instant, timeout_at};
 
@@ -95,7 +94,14 @@ impl Guard {
                 blocking::spare_workers(memory::scoped(handler.catch_unwind()).boxed(), is_heavy);
             let response = match rules.role {
                 Some(Role::Read) | None => handler.await?,
-                Some(_) => RunToEnd::new(handler, finish_unheard).await?,
+                Some(_) => {
+                    RunToEnd::new(handler, |rest| {
+                        finish_unheard(async {
+                            rest.await?.map_or(Ok(()), |reply| outcome_of(&reply))
+                        });
+                    })
+                    .await?
+                }
             };
             let response =
                 response.map_err(|_| Error::outcome_unknown("the request made the node panic"))?;
@@ -107,10 +113,20 @@ impl Guard {
 }
 
 /// Lets the rest of a write run once its caller has stopped waiting.
-pub(super) fn finish_unheard<T: Send + 'static>(rest: BoxFuture<'static, T>) {
+pub(super) fn finish_unheard<T: 'static>(rest: impl Future<Output = Result<T>> + Send + 'static) {
     // Without a runtime the process is ending.
     if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-        runtime.spawn(rest);
+        runtime.spawn(unheard(rest));
+    }
+}
+
+/// The error in a reply, unless it is the request's own fault or the write goes on.
+fn outcome_of(reply: &Response) -> Result<()> {
+    let has_failed =
+        reply.status().is_server_error() || reply.status() == StatusCode::TOO_MANY_REQUESTS;
+    match reply.extensions().get::<Error>() {
+        Some(error) if has_failed && *error != Error::still_running() => Err(error.clone()),
+        _ => Ok(()),
     }
 }
 

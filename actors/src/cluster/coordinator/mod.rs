@@ -49,6 +49,7 @@ impl Coordinator {
         replica: Replica,
         quorum: Quorum,
     ) -> Self {
+        completion::unfinished_writes().increment(0);
         Self(Arc::new(Inner {
             storage,
             clock: membership.clock().clone(),
@@ -66,25 +67,8 @@ impl Coordinator {
 
     /// Has the `coordinator` actor run the rest of a write whose caller has stopped waiting.
     pub fn finish_unheard(&self, rest: impl Future<Output = Result<()>> + Send + 'static) {
-        /// Speaks up if the write is dropped before its end, as when the actor is killed.
-        struct Unfinished(Option<Error>);
-
-        impl Drop for Unfinished {
-            fn drop(&mut self) {
-                if let Some(cause) = &self.0 {
-                    metrics::counter!("clewdb_unfinished_writes_total").increment(1);
-                    tracing::warn!(%cause, "a write that had lost its caller did not reach its end");
-                }
-            }
-        }
-
-        let cut_short = "the node or its coordinator stopped; the request is safe to repeat";
-        let unfinished = Unfinished(Some(Error::outcome_unknown(cut_short)));
         // Its memory is on its request's account.
-        self.0.quorum.finish_in_background(0, async move {
-            let mut unfinished = unfinished;
-            unfinished.0 = rest.await.err();
-        });
+        self.0.quorum.finish_in_background(0, completion::unheard(rest));
     }
 
     /// Repeats a step of a write that has begun, which must be safe to repeat, until it passes or the

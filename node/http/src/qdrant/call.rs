@@ -12,7 +12,6 @@ use clewdb_protocol::completion::RunToEnd;
 use clewdb_protocol::memory::Reservation;
 use clewdb_protocol::request::{MAX_TIMEOUT, Options};
 use clewdb_protocol::{Consistency, Database, Error, Result};
-use futures_util::future::BoxFuture;
 use serde::Serialize;
 use serde_json::{Value, json};
 use tokio::time::{Instant, timeout_at};
@@ -110,15 +109,10 @@ impl Clock {
         self,
         work: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Response {
-        let hand_over = |rest: BoxFuture<'static, Result<T>>| {
-            finish_unheard(Box::pin(async {
-                if let Err(cause) = rest.await {
-                    tracing::warn!(%cause, "a write that had lost its caller did not reach its end");
-                }
-            }));
-        };
-        let finished =
-            timeout_at(self.started + self.timeout + LAST_WORD, RunToEnd::new(work, hand_over));
+        let finished = timeout_at(
+            self.started + self.timeout + LAST_WORD,
+            RunToEnd::new(work, finish_unheard),
+        );
         let outcome = finished.await.unwrap_or_else(|_| Err(Error::still_running()));
         // A refusal of the reply's memory would say that nothing was applied.
         Reservation::default().cover_sync(|| self.reply(outcome))
