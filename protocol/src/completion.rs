@@ -15,6 +15,8 @@ use crate::{Error, Result, memory};
 
 /// The least time that each step of a long write has, however short its caller's timeout.
 pub const STEP_TIMEOUT: Duration = DEFAULT_TIMEOUT;
+/// The time for a step that may read a whole collection, or that is itself a write of many steps.
+pub const LONG_STEP_TIMEOUT: Duration = Duration::from_secs(600);
 /// How long a step is tried again before the write is given up.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 const PAUSES: (Duration, Duration) = (Duration::from_millis(5), Duration::from_secs(1));

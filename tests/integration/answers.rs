@@ -104,3 +104,18 @@ async fn a_point_that_is_asked_for_twice_is_retrieved_once() {
     assert_eq!(status, 200);
     assert!(reply.contains(r#""result":[{"id":2,"payload":{}},{"id":1,"payload":{}}]"#), "{reply}");
 }
+
+#[tokio::test]
+async fn an_update_that_names_a_missing_document_changes_none_however_large_the_others_are() {
+    let directory = tempfile::tempdir().unwrap();
+    let node = clewdb::Node::open(directory.path()).await.unwrap();
+    let large = node.create_collection("large", Schema::new()).await.unwrap();
+    large
+        .upsert((0..20).map(|id| Document::new(id).field("a", "a".repeat(1 << 20))))
+        .await
+        .unwrap();
+    let named = clewdb::Selector::Ids((0..=20).map(Into::into).collect());
+    let refusal = large.update_many(named, Patch::new().set("seen", true)).await.unwrap_err();
+    assert_eq!(refusal.kind(), clewdb::ErrorKind::NotFound, "{refusal}");
+    assert_eq!(large.count_where(Filter::equals("seen", true)).await, Ok(0));
+}

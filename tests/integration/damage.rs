@@ -394,3 +394,65 @@ async fn one_bad_block_costs_a_replica_its_vote_only_for_the_keys_that_it_covers
     assert_eq!(client.scan(Range::all()).into_vec().await.unwrap().len(), 12);
     assert!(abstains().await);
 }
+
+#[tokio::test]
+async fn a_table_that_loses_its_index_under_a_running_node_is_fetched_whole() {
+    let (_root, [a, _b, _c]) = ring(&NO_HEALING);
+    let client = load(&a, 200, 1000).await;
+    let table = tables(&a, KEYS).remove(0);
+    let half = fs::metadata(&table).unwrap().len() / 2;
+    let file = OpenOptions::new().write(true).open(&table).unwrap();
+    file.write_all_at(&vec![0; half as usize], half).unwrap();
+    _ = client.admin().compact().await;
+    _ = client.scan(Range::all()).into_vec().await;
+    let is_whole = async || status_of(&client, "a").await.replica.damaged_partitions == 0;
+    until("the table was replaced", async || !table.exists() && is_whole().await).await;
+    let own_copy = client.with_consistency(Consistency::One);
+    for number in 0..200 {
+        assert_eq!(own_copy.get(key(number)).await.unwrap().unwrap(), value(number, 1000));
+    }
+}
+
+#[tokio::test]
+async fn a_replica_without_its_log_abstains_also_while_another_owner_is_removed_by_force() {
+    let (_root, [a, mut b, mut c]) = ring(&[&NO_HEALING[..], &["--replicas", "2"]].concat());
+    let client = a.client().await;
+    for number in 0..200 {
+        client.put(key(number), value(number, 100)).await.unwrap();
+    }
+    b.kill();
+    assert!(c.terminate().success());
+    fs::write(files(&c, "log").pop().unwrap(), "").unwrap();
+    c.restart();
+    let (through_c, keys) = (c.client().await, Vec::from_iter((0..200).map(key)));
+    let (own_copy, mut denied) = (through_c.with_consistency(Consistency::One), Vec::new());
+    let reading = async {
+        for key in keys.iter().cycle() {
+            let answer = own_copy.with_timeout(Duration::from_millis(20)).get(key).await;
+            denied.extend((answer == Ok(None)).then_some(key));
+        }
+    };
+    let admin = client.admin();
+    tokio::select! {
+        removed = admin.force_remove("b", |_| ()) => removed.unwrap(),
+        () = reading => {}
+    }
+    let is_whole = async || status_of(&through_c, "c").await.replica.damaged_partitions == 0;
+    until("c was mended", is_whole).await;
+    assert!(client.get_many(&keys).await.unwrap().iter().flatten().count() > 100);
+    // Only the keys that `b` and `c` had between them are lost.
+    assert!(client.get_many(denied).await.unwrap().iter().all(Option::is_none));
+}
+
+#[tokio::test]
+async fn salvage_of_a_damaged_control_file_leaves_a_member_itself() {
+    let (_root, [a, _b, mut c]) = ring(&[]);
+    let client = a.client().await;
+    let id = status_of(&client, "c").await.id;
+    assert!(c.terminate().success());
+    flip(&c.data.join("storage/CONTROL"), 30);
+    offline(&["salvage"], &c.data).succeeds();
+    offline(&["verify"], &c.data).succeeds();
+    c.restart();
+    assert_eq!(status_of(&c.client().await, "c").await.id, id);
+}

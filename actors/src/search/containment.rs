@@ -8,11 +8,14 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::time::Duration;
 
 use clewdb_protocol::backoff::Backoff;
-use clewdb_protocol::{Error, Result};
+use clewdb_protocol::{Error, ErrorKind, Result};
 use parking_lot::Mutex;
 
 /// So many failures before the index has caught up set it aside.
 const FAILURES: u32 = 3;
+/// Past so many panics, only the end of a pause brings another try. Changes of the schema may come too
+/// quickly for the supervisor.
+const PANICS: u32 = FAILURES + 2;
 const PAUSES: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(3600));
 
 /// What a node has set aside.
@@ -23,11 +26,18 @@ pub struct SetAside {
     pub indexes: u64,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Occasion {
+    SchemaChanged,
+    PauseOver,
+}
+
 /// The record of one index's failures. It outlives the actor.
 pub(super) struct Containment(Mutex<Failures>);
 
 struct Failures {
     count: u32,
+    panics: u32,
     last: Option<Error>,
     pauses: Backoff,
 }
@@ -36,6 +46,7 @@ impl Containment {
     pub(super) fn new() -> Self {
         Self(Mutex::new(Failures {
             count: 0,
+            panics: 0,
             last: None,
             pauses: Backoff::new(PAUSES.0, PAUSES.1),
         }))
@@ -45,18 +56,21 @@ impl Containment {
     pub(super) fn watch<T>(&self, job: impl FnOnce() -> T) -> T {
         catch_unwind(AssertUnwindSafe(job)).unwrap_or_else(|panic| {
             self.failed(&panicked(&*panic));
+            self.0.lock().panics += 1;
             resume_unwind(panic)
         })
     }
 
     pub(super) fn failed(&self, cause: &Error) {
         let mut failures = self.0.lock();
-        (failures.count, failures.last) = (failures.count + 1, Some(cause.clone()));
+        // Memory that was not there will not be there a moment later.
+        let weight = if cause.kind() == ErrorKind::Overloaded { FAILURES } else { 1 };
+        (failures.count, failures.last) = (failures.count + weight, Some(cause.clone()));
     }
 
     pub(super) fn caught_up(&self) {
         let mut failures = self.0.lock();
-        failures.count = 0;
+        (failures.count, failures.panics) = (0, 0);
         failures.pauses.reset();
     }
 
@@ -72,10 +86,16 @@ impl Containment {
         self.0.lock().pauses.pause()
     }
 
-    /// Gives the index one more try.
-    pub(super) fn forgive(&self) {
+    /// Gives the index one more try if it may have one, and says whether it may.
+    pub(super) fn forgive(&self, occasion: Occasion) -> bool {
         let mut failures = self.0.lock();
-        failures.count = failures.count.min(FAILURES - 1);
+        if occasion == Occasion::PauseOver {
+            failures.panics = failures.panics.min(FAILURES);
+        }
+        if failures.panics < PANICS {
+            failures.count = failures.count.min(FAILURES - 1);
+        }
+        failures.count < FAILURES
     }
 }
 

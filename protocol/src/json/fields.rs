@@ -10,11 +10,20 @@ use super::Json;
 /// An object in which a path can start.
 pub trait Lookup<'a> {
     fn field(&self, name: &str) -> Option<Json<'a>>;
+
+    /// How many bytes finding a field reads, at most.
+    fn work(&self) -> usize {
+        0
+    }
 }
 
 impl<'a> Lookup<'a> for Json<'a> {
     fn field(&self, name: &str) -> Option<Self> {
         self.get(name)
+    }
+
+    fn work(&self) -> usize {
+        self.text().len()
     }
 }
 

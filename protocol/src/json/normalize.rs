@@ -15,7 +15,7 @@ use crate::memory::{self, Buffer};
 use crate::{Error, Result, limits};
 
 /// serde_json reads an object that starts with this name as something else.
-const RESERVED_NAME: &str = "$serde_json::private::RawValue";
+pub(super) const RESERVED_NAME: &str = "$serde_json::private::RawValue";
 
 /// Reads an object, and refuses one that is too deep or too long for a document.
 pub(crate) fn normalize<'de, D: Deserializer<'de>>(from: D) -> Result<Bytes, D::Error> {

@@ -94,3 +94,35 @@ fn a_tree_is_charged_by_its_size_in_memory_and_a_payload_by_its_text() {
     let wide = format!("[{}]", vec![r#"{"a":0}"#; 100_000].join(","));
     assert_eq!(cost::<Value>(&wide).unwrap_err().kind(), ErrorKind::Invalid);
 }
+
+#[test]
+fn json_inside_a_string_is_not_parsed_behind_the_meter() {
+    let hidden = r#"[{"$serde_json::private::RawValue":"[0,0,0]"}]"#;
+    assert!(parse::<Value>(hidden.as_bytes()).unwrap_err().to_string().contains("field's name"));
+    let harmless = json!({"a": "$serde_json::private::RawValue", "b": 1});
+    assert_eq!(parse::<Value>(harmless.to_string().as_bytes()).unwrap(), harmless);
+}
+
+#[test]
+fn an_error_quotes_only_the_start_of_a_long_string() {
+    #[derive(Debug, serde::Deserialize)]
+    #[serde(deny_unknown_fields)]
+    #[expect(dead_code, reason = "it is only parsed")]
+    struct Body {
+        number: Option<f32>,
+        list: Option<Vec<u8>>,
+        payload: Option<RawPayload>,
+        inner: Option<Box<Body>>,
+        metric: Option<std::ops::Bound<u8>>,
+    }
+
+    let long = "\u{7f}".repeat(1 << 20);
+    let fields = ["number", "list", "payload", "inner", "metric"].map(|name| json!({name: long}));
+    for body in fields.into_iter().chain([json!({&long: 1})]) {
+        let error = parse::<Body>(body.to_string().as_bytes()).unwrap_err().to_string();
+        assert!(error.len() < 10_000, "{error:.100}");
+    }
+    for wrong in [r#"{"payload":[]}"#, r#"{"payload":1}"#, r#"{"list":{}}"#, r#"{"number":[]}"#] {
+        assert!(parse::<Body>(wrong.as_bytes()).unwrap_err().to_string().contains("invalid type"));
+    }
+}

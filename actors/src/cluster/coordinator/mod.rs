@@ -67,8 +67,7 @@ impl Coordinator {
 
     /// Has the `coordinator` actor run the rest of a write whose caller has stopped waiting.
     pub fn finish_unheard(&self, rest: impl Future<Output = Result<()>> + Send + 'static) {
-        // Its memory is on its request's account.
-        self.0.quorum.finish_in_background(0, completion::unheard(rest));
+        self.0.quorum.finish_unheard(rest);
     }
 
     /// Repeats a step of a write that has begun, which must be safe to repeat, until it passes or the

@@ -12,8 +12,10 @@ use clewdb_protocol::{Error, Result, memory};
 use tokio::time::Instant;
 
 use super::Coordinator;
-use crate::cluster::quorum::{Attempt, WriteBatch, deadline_of, part_length, partly_applied};
-use crate::cluster::replica::{ITEM_BYTES, Origin};
+use crate::cluster::quorum::{
+    Attempt, WriteBatch, deadline_of, part_length, partly_applied, record_size,
+};
+use crate::cluster::replica::Origin;
 use crate::cluster::ring::Epoch;
 use crate::storage::{Keyspace, Record};
 
@@ -76,7 +78,13 @@ impl Coordinator {
         let (deadline, durability) = (deadline_of(options), options.durability);
         let batch = |records| WriteBatch { origin: Origin::Client, keyspace, records, durability };
         let length = part_length(&records);
-        memory::charge(working_bytes(&records, length))?;
+        let largest = largest_part(&records);
+        // Its votes, and its copies in this node's log and memtable.
+        memory::charge(2 * largest)?;
+        // Its message is charged as it is made. By then this node may have applied it, so that must fit.
+        if !self.is_lone() {
+            memory::expect(largest, largest)?;
+        }
         if length >= records.len() {
             return match records.is_empty() {
                 true => Ok(Attempt::Reached),
@@ -103,12 +111,15 @@ impl Coordinator {
     }
 }
 
-/// The memory that a write takes beside its records, if its first part has `length` of them: each
-/// one's votes, and its copies in this node's log and memtable. Its message is charged as it is made.
-fn working_bytes(records: &[(Bytes, Record)], length: usize) -> usize {
-    let size =
-        |(key, record): &(Bytes, Record)| key.len() + record.value.as_ref().map_or(0, Bytes::len);
-    records.iter().take(length).map(|record| 2 * (size(record) + ITEM_BYTES)).sum()
+/// The bytes of the largest of a write's parts.
+fn largest_part(mut records: &[(Bytes, Record)]) -> usize {
+    let mut largest = 0;
+    while !records.is_empty() {
+        let part;
+        (part, records) = records.split_at(part_length(records));
+        largest = part.iter().map(record_size).sum::<usize>().max(largest);
+    }
+    largest
 }
 
 /// A request's records share a version, so a replica would keep the first of each key.

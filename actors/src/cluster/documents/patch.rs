@@ -46,9 +46,9 @@ impl<'p> Plan<'p> {
                     let steps = under.as_deref().map(steps_of).transpose()?;
                     (steps.unwrap_or_default(), Draft::Merge(vec![Fields::Of(fields)]))
                 }
-                Edit::Remove(path) => match &mut steps_of(path)?[..] {
+                Edit::Remove(path) => match &steps_of(path)?[..] {
                     [Step::Key(name)] => {
-                        (Vec::new(), Draft::Merge(vec![Fields::Removed(std::mem::take(name))]))
+                        (Vec::new(), Draft::Merge(vec![Fields::Removed(name.to_string())]))
                     }
                     steps => (steps.to_vec(), Draft::Other(Change::Remove)),
                 },

@@ -5,13 +5,15 @@
 //! written the later ones outlast overload and short outages, so that the change reaches its end.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use bytes::Bytes;
-use clewdb_protocol::completion::STEP_TIMEOUT;
+use clewdb_protocol::completion::{LONG_STEP_TIMEOUT, STEP_TIMEOUT};
 use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::request::PAGE_ITEMS;
 use clewdb_protocol::version::{Stamp, Version, WriterId};
-use clewdb_protocol::{DocId, Error, Filter, Result, Selector, limits, memory};
+use clewdb_protocol::{DocId, Error, ErrorKind, Filter, Result, Selector, limits, memory};
 use serde_json::Value;
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::{Instant, timeout_at};
@@ -57,13 +59,8 @@ struct Rewrite<'a> {
     is_long: bool,
     /// How many documents have been changed.
     changed: usize,
-}
-
-/// The records that replace the first `ids` of a step, with their memory.
-struct Rewritten {
-    ids: usize,
-    records: Vec<(Bytes, Record)>,
-    _memory: memory::Reservation,
+    /// Whether a write that failed may have changed more.
+    is_in_doubt: AtomicBool,
 }
 
 impl Job<'_> {
@@ -76,13 +73,16 @@ impl Job<'_> {
         ids.sort_unstable();
         ids.dedup();
         let is_long = filter.is_some() || ids.len() > STEP_IDS;
-        let mut rewrite = Rewrite { job: self, plan, filter: filter.as_ref(), is_long, changed: 0 };
+        let (changed, is_in_doubt) = (0, AtomicBool::new(false));
+        let mut rewrite =
+            Rewrite { job: self, plan, filter: filter.as_ref(), is_long, changed, is_in_doubt };
         let outcome = match filter {
             Some(_) => rewrite.matches().await,
             None => rewrite.ids(&ids).await,
         };
         outcome.map_err(|error| match rewrite.changed {
-            0 => error,
+            0 if error.kind() == ErrorKind::OutcomeUnknown => error,
+            0 if !rewrite.is_in_doubt.into_inner() => error,
             changed => Error::outcome_unknown(format!(
                 "only some documents were changed ({changed} or more), and the request is safe to \
                  repeat: {error}"
@@ -99,7 +99,8 @@ impl<'a> Rewrite<'a> {
             let list = |job: Job<'a>| async move {
                 job.list(&PartitionSet::ALL, filter, start.clone(), PAGE_ITEMS).await
             };
-            let Listing { ids, next, memory: _memory } = self.step(list).await?;
+            // It holds no lock, and under a rare filter it reads the whole collection.
+            let Listing { ids, next, memory: _memory } = self.step(LONG_STEP_TIMEOUT, list).await?;
             self.ids(&Vec::from_iter(ids.into_iter().map(|(id, _)| id))).await?;
             if next.is_none() {
                 return Ok(());
@@ -109,24 +110,10 @@ impl<'a> Rewrite<'a> {
     }
 
     async fn ids(&mut self, mut ids: &[DocId]) -> Result<()> {
-        let node = self.job.node;
         while !ids.is_empty() {
             let step = &ids[..ids.len().min(STEP_IDS)];
-            let _locked = self.step(|job| node.locks.lock(step, job.deadline)).await?;
-            let ring_epoch = node.membership.map().ring_epoch;
-            let rewritten = self.step(|job| self.read_and_change(job, step)).await?;
-            let records = &rewritten.records;
-            if !records.is_empty() {
-                // A repeat has the same versions, so it cannot apply the change twice.
-                let write = |job: Job<'a>| async move {
-                    let (records, options) = (records.clone(), job.options());
-                    let keyspace = Keyspace::Documents;
-                    node.coordinator.write_derived(keyspace, records, ring_epoch, &options).await
-                };
-                self.step(write).await?;
-                self.changed += records.len();
-            }
-            ids = &ids[rewritten.ids..];
+            let (passed, changed) = self.step(STEP_TIMEOUT, |job| self.change(job, step)).await?;
+            (ids, self.changed) = (&ids[passed..], self.changed + changed);
         }
         Ok(())
     }
@@ -134,42 +121,69 @@ impl<'a> Rewrite<'a> {
     /// Until something is changed, a caller who is still waiting hears of a failure at once.
     async fn step<T, F: Future<Output = Result<T>>>(
         &self,
+        timeout: Duration,
         act: impl Fn(Job<'a>) -> F,
     ) -> Result<T> {
-        let job = self.job;
+        let (job, started) = (self.job, Instant::now());
         let attempt = || {
             let is_renewed = self.is_long || self.changed > 0;
-            let least = if is_renewed { Instant::now() + STEP_TIMEOUT } else { job.deadline };
-            memory::scoped(act(job.until(job.deadline.max(least))))
+            let deadline = if is_renewed { Instant::now() + timeout } else { job.deadline };
+            memory::scoped(act(job.until(deadline)))
         };
         if self.changed == 0 {
             match attempt().await {
-                Err(_) if self.is_long && Instant::now() >= job.deadline => {}
+                Err(_) if self.is_long && Instant::now() >= job.deadline.min(started + timeout) => {
+                }
                 outcome => return outcome,
             }
         }
         job.node.coordinator.persist(attempt).await
     }
 
-    async fn read_and_change(&self, job: Job<'_>, ids: &[DocId]) -> Result<Rewritten> {
+    /// Changes the first of `ids`. Returns how many it has passed, and how many of those it changed.
+    /// The locks end with a failure too, so that other updates go on while this one waits.
+    async fn change(&self, job: Job<'_>, ids: &[DocId]) -> Result<(usize, usize)> {
+        let node = job.node;
+        let _locked = node.locks.lock(ids, job.deadline).await?;
+        let ring_epoch = node.membership.map().ring_epoch;
+        let (passed, records) = self.read_and_change(&job, ids).await?;
+        if self.changed == 0 && self.filter.is_none() && passed < ids.len() {
+            check_present(&job, &ids[passed..]).await?;
+        }
+        let changed = records.len();
+        if changed > 0 {
+            let (keyspace, options) = (Keyspace::Documents, job.options());
+            let writing = node.coordinator.write_derived(keyspace, records, ring_epoch, &options);
+            writing.await.inspect_err(|error| {
+                self.is_in_doubt.fetch_or(error.kind() == ErrorKind::OutcomeUnknown, Relaxed);
+            })?;
+        }
+        Ok((passed, changed))
+    }
+
+    /// The records that replace the first of `ids`, and how many those are.
+    async fn read_and_change(
+        &self,
+        job: &Job<'_>,
+        ids: &[DocId],
+    ) -> Result<(usize, Vec<(Bytes, Record)>)> {
         let read = job.read_some(ids.iter()).await?;
         let clock = job.node.membership.clock();
         read.iter().flatten().try_for_each(|stored| clock.observe(stored.version))?;
         let stamp = clock.stamp()?;
 
-        let mut rewritten = Rewritten { ids: 0, records: Vec::new(), _memory: memory::current() };
-        let mut bytes = 0;
+        let (mut passed, mut records, mut bytes) = (0, Vec::new(), 0);
         for (id, stored) in ids.iter().zip(read) {
-            rewritten.ids += 1;
-            if let Some(record) = self.record_for(&job, id, stored, stamp).await? {
+            passed += 1;
+            if let Some(record) = self.record_for(job, id, stored, stamp).await? {
                 bytes += record.value.as_ref().map_or(0, Bytes::len);
-                rewritten.records.push((job.key(id), record));
+                records.push((job.key(id), record));
             }
             if bytes >= limits::VALUE_BYTES / 4 {
                 break;
             }
         }
-        Ok(rewritten)
+        Ok((passed, records))
     }
 
     async fn record_for(
@@ -181,10 +195,7 @@ impl<'a> Rewrite<'a> {
     ) -> Result<Option<Record>> {
         let stored = match stored {
             Some(stored) if job.matches(id, &stored, self.filter).await? => stored,
-            None if self.filter.is_none() => {
-                let id = Value::from(id.clone());
-                return Err(Error::not_found(format!("there is no document {id} to update")));
-            }
+            None if self.filter.is_none() => return Err(missing(id)),
             _ => return Ok(None),
         };
         let (mut base, mut value) = (stored.version.base, None);
@@ -200,4 +211,16 @@ impl<'a> Rewrite<'a> {
         }
         Ok(Some(Record { version: Version { base, patch: stamp }, expires_at: None, value }))
     }
+}
+
+/// Lets a missing document stop a step before it has changed any, even if one read cannot hold them all.
+async fn check_present(job: &Job<'_>, ids: &[DocId]) -> Result<()> {
+    let keys = ids.iter().map(|id| job.key(id)).collect();
+    let headers = job.node.coordinator.versions(Keyspace::Documents, keys, &job.options()).await?;
+    let absent = ids.iter().zip(headers).find(|(_, header)| header.is_none_or(|it| it.tombstone));
+    absent.map_or(Ok(()), |(id, _)| Err(missing(id)))
+}
+
+fn missing(id: &DocId) -> Error {
+    Error::not_found(format!("there is no document {} to update", Value::from(id.clone())))
 }

@@ -6,6 +6,7 @@ use std::task::{Poll, Wake, Waker};
 use std::time::Duration;
 
 use clewdb_protocol::Result;
+use clewdb_protocol::completion::unheard;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
@@ -21,6 +22,8 @@ const STOP_GRACE: Duration = Duration::from_millis(250);
 pub(super) enum Message {
     /// The rest of a request, which holds this many bytes until it yields that same number.
     Finish(usize, BoxFuture<'static, usize>),
+    /// The rest of a write whose caller has gone. The budget for requests bounds these.
+    Complete(BoxFuture<'static, usize>),
     /// One of the requests can make progress.
     Poll,
 }
@@ -29,7 +32,7 @@ pub(super) enum Message {
 /// has yet to acknowledge or that have steps left, and the reads whose late replies may call for a
 /// repair.
 ///
-/// A crash drops them, as does having too many. A dropped write leaves hints for the replicas that
+/// A crash drops them, and those that have no steps left are dropped if there are too many. A dropped write leaves hints for the replicas that
 /// had not answered, and is logged if it had steps left. A dropped repair is left to anti-entropy.
 /// There is nothing to recover, and no caller ever waits for this actor.
 struct Background {
@@ -75,12 +78,13 @@ impl Worker for Background {
         match message {
             Message::Finish(bytes, request) => {
                 if self.requests.len() < REQUESTS as usize
-                    && (self.bytes + bytes <= self.most_bytes || self.bytes == 0 || bytes == 0)
+                    && (self.bytes + bytes <= self.most_bytes || self.bytes == 0)
                 {
                     self.bytes += bytes;
                     self.requests.push(request);
                 }
             }
+            Message::Complete(write) => self.requests.push(write),
             Message::Poll => self.waker.is_notified.store(false, SeqCst),
         }
         self.poll();
@@ -103,6 +107,11 @@ impl Quorum {
     /// Whether the node has shut down, or is about to.
     pub fn has_stopped(&self) -> bool {
         self.0.background.is_closed()
+    }
+
+    /// Has the actor run the rest of a write whose caller has stopped waiting.
+    pub fn finish_unheard(&self, rest: impl Future<Output = Result<()>> + Send + 'static) {
+        self.0.background.try_send(0, Message::Complete(unheard(rest).map(|()| 0).boxed()));
     }
 
     /// Has the actor run `rest`, or drops it if the actor is down or full.

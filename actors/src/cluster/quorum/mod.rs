@@ -51,7 +51,7 @@ pub(super) use level::Level;
 pub(super) use round::{Attempt, Operation, Round, Spread};
 pub(super) use tracker::Tracker;
 pub(super) use votes::{Verdict, Votes};
-pub(super) use write::{WriteBatch, part_length, partly_applied};
+pub(super) use write::{WriteBatch, part_length, partly_applied, record_size};
 
 /// Takes the records that a node did not acknowledge, to deliver them later.
 type HintSink = dyn Fn(NodeId, Keyspace, Vec<(Bytes, Record)>) + Send + Sync;

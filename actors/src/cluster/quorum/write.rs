@@ -249,7 +249,7 @@ impl Delivery {
             return;
         }
         self.round.tracker = Tracker::default();
-        let bytes = self.write.batch.records.iter().map(size).sum();
+        let bytes = self.write.batch.records.iter().map(record_size).sum();
         // Lent, because a function that took `self` would hold a second copy of it in its future.
         quorum.finish_in_background(bytes, async move { self.finish().await });
     }
@@ -287,7 +287,8 @@ pub fn partly_applied(cause: &str) -> Error {
     Error::outcome_unknown(format!("the write may have been applied: {cause}"))
 }
 
-fn size((key, record): &(Bytes, Record)) -> usize {
+/// The memory that a record takes in a message, or on a replica.
+pub fn record_size((key, record): &(Bytes, Record)) -> usize {
     key.len() + record.value.as_ref().map_or(0, Bytes::len) + ITEM_BYTES
 }
 
@@ -295,7 +296,7 @@ fn size((key, record): &(Bytes, Record)) -> usize {
 pub fn part_length(records: &[(Bytes, Record)]) -> usize {
     let mut bytes = 0;
     let fits = |record: &&(Bytes, Record)| {
-        bytes += size(record);
+        bytes += record_size(record);
         bytes <= PART_BYTES
     };
     records.iter().take_while(fits).count().max(1)

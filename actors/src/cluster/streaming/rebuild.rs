@@ -52,7 +52,11 @@ pub(in crate::cluster) fn on_lost_writes(meta: &MetaRecords) -> Option<(&'static
 /// whether there is any such. Without another copy, reads that meet damage fail and the rest go on.
 pub(super) fn abstain_if_needed(parts: &Parts, map: &ClusterMap, damage: &[Damage]) -> bool {
     let mut lost = parts.lost.lock();
-    let needed = !(lost.is_empty() && damage.is_empty()) && is_possible(parts, map);
+    let needed = match damage {
+        // No read fails for what a log has lost, so it must not vote where others still have it.
+        [] => !lost.is_empty() && parts.replica.is_in_ring(map),
+        _ => is_possible(parts, map),
+    };
     if needed {
         *lost = lost.ranges().chain(damage.iter().flat_map(ranges_of)).collect();
     }
@@ -106,9 +110,6 @@ async fn save_mark(parts: &Parts, lost: &Abstentions) -> Result<()> {
         true => mark::encode(lost),
         false => mark::encode(&Abstentions::everything()),
     };
-    if parts.storage.meta().get(mark::KEY).is_some_and(|saved| *saved == value) {
-        return Ok(());
-    }
     write(parts, Write::local(Keyspace::Meta, mark::KEY, value)).await
 }
 

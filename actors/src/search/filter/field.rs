@@ -123,7 +123,7 @@ impl FieldIndex {
             (Match::AnyWord(wanted), FieldKind::Text) => {
                 return Selection::exactly(self.holding(wanted.iter().map(word)));
             }
-            (Match::AllWords(wanted) | Match::Phrase(wanted), FieldKind::Text) => {
+            (Match::AllWords(wanted) | Match::Phrase(wanted, _), FieldKind::Text) => {
                 let each = wanted.iter().map(|it| self.holding([word(it)]));
                 let possible = each.reduce(|left, right| left & right).unwrap_or_default();
                 let certain = match test {

@@ -10,6 +10,7 @@ use tokio::task::AbortHandle;
 use super::Index;
 use super::indexer::Progress;
 use crate::search::SetAside;
+use crate::search::containment::Occasion;
 use crate::search::meters::AsideGauges;
 use crate::supervision::{Capacity, Context, Handle, Supervisor, Worker};
 
@@ -18,8 +19,8 @@ const RETRY: Duration = Duration::from_millis(500);
 
 enum Message {
     Wake,
-    /// The schema has changed, or the pause of an index that is set aside is over.
-    Retry,
+    /// A wake, which also gives an index that is set aside another try.
+    Retry(Occasion),
     Stepped(Progress),
     Save,
     Saved(Result<()>),
@@ -72,7 +73,7 @@ impl IndexActor {
 
     /// Has the actor look at the schema. One that is down or has a wake queued will look anyway.
     pub(in crate::search) fn wake(&self) {
-        self.0.try_send(0, Message::Retry);
+        self.0.try_send(0, Message::Retry(Occasion::SchemaChanged));
     }
 }
 
@@ -115,7 +116,8 @@ impl Driver {
         if worked || self.woken {
             self.step(context);
         } else if self.index.backlog.is_suspended() {
-            self.waiter = Some(context.after(self.index.containment.pause(), Message::Retry));
+            let retry = Message::Retry(Occasion::PauseOver);
+            self.waiter = Some(context.after(self.index.containment.pause(), retry));
         } else if trouble.is_some() {
             self.waiter = Some(context.after(RETRY, Message::Wake));
         } else {
@@ -146,12 +148,14 @@ impl Worker for Driver {
     type Message = Message;
 
     async fn handle(&mut self, message: Message, context: &Context<Message>) -> Result<()> {
-        if matches!(message, Message::Retry) {
-            self.index.containment.forgive();
+        if let Message::Retry(occasion) = message
+            && !self.index.containment.forgive(occasion)
+        {
+            return Ok(());
         }
         match message {
-            Message::Wake | Message::Retry if self.stepping => self.woken = true,
-            Message::Wake | Message::Retry => self.step(context),
+            Message::Wake | Message::Retry(_) if self.stepping => self.woken = true,
+            Message::Wake | Message::Retry(_) => self.step(context),
             Message::Stepped(progress) => self.stepped(progress, context),
             Message::Save if self.saving => {}
             Message::Save => {

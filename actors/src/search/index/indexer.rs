@@ -63,7 +63,8 @@ impl Index {
     pub(in crate::search) fn step(&self) -> Progress {
         let mut slot = self.indexer.lock();
         if let Some(cause) = self.containment.verdict() {
-            self.set_aside();
+            self.let_go();
+            self.backlog.suspend();
             return Progress { aside: Some(cause), ..Progress::default() };
         }
         // This comes first: the sweep reads storage for whatever was written before it.
@@ -84,30 +85,31 @@ impl Index {
             }
             Err(error) => {
                 self.containment.failed(&error);
+                self.let_go();
                 Progress { trouble: Some(error), ..Progress::default() }
             }
         }
     }
 
-    /// Lets go of all that is indexed. The view goes first, since searches rely on the backlog for
-    /// as long as it covers anything.
-    fn set_aside(&self) {
+    /// Lets go of all that is indexed, so that searches read the records. Only then may the backlog be
+    /// suspended, since they rely on it for as long as the view covers anything.
+    fn let_go(&self) {
         let _saving = self.saving.lock();
         self.unsaved.store(false, SeqCst);
         let mut directory = self.directory.write();
         *directory = Directory::new();
         self.view.store(Arc::new(View::unswept()));
-        drop(directory);
-        self.backlog.suspend();
     }
 }
 
 impl Indexer {
     fn load(index: &Index) -> Self {
-        let saved::Loaded { documents, directory, vectors } = saved::load(index);
+        // After a panic the view still has its graphs, and two copies may not fit.
+        index.let_go();
+        let mut memory = index.resources.memory.for_graphs();
+        let saved::Loaded { documents, directory, vectors } = saved::load(index, &mut memory);
         let free = documents.numbers().filter(|&number| documents.id(number).is_empty()).collect();
-        let (sweep, memory) = (Some(Vec::new()), index.resources.memory.for_graphs());
-        let (changed, unreadable, last_aside) = (false, None, None);
+        let (sweep, changed, unreadable, last_aside) = (Some(Vec::new()), false, None, None);
         let mut indexer =
             Self { documents, vectors, free, sweep, changed, unreadable, last_aside, memory };
         indexer.publish(index, |_, old| *old = directory);
@@ -130,10 +132,13 @@ impl Indexer {
 
     /// Takes the memory that the graphs of `schema` have once `batch` more documents are in them.
     fn reserve(&mut self, index: &Index, schema: &Schema, batch: usize) -> Result<()> {
+        let batch = if self.sweep.is_some() { batch } else { batch.min(index.backlog.len()) };
         let graph = |(name, spec)| {
-            let nodes = self.vectors.get::<String>(name).map_or(0, |it| it.view.owners.end());
+            let present = self.vectors.get::<String>(name);
+            let nodes = present.map_or(0, |it| it.view.owners.end());
             let mapped = VectorIndex::mapped_bytes(spec, nodes as usize + batch);
             VectorIndex::empty_bytes(spec)
+                + present.map_or(0, |it| it.copied_bytes(batch))
                 + usize::from(index.resources.config.counts_mapped) * mapped
         };
         // The indexer's own view has no graphs, and the published one has what they have written.

@@ -59,6 +59,14 @@ impl VectorIndex {
         nodes.max(FIRST_CAPACITY).next_power_of_two() * (code + 12 * spec.m + 64)
     }
 
+    /// The memory that it holds twice for a while, if `count` more nodes make it grow.
+    pub(super) fn copied_bytes(&self, count: usize) -> usize {
+        let VectorView { graph, codes, owners, .. } = &self.view;
+        let nodes = owners.end() as usize;
+        let grows = nodes + count.saturating_sub(self.free.len()) > graph.capacity();
+        usize::from(grows) * (graph.heap_bytes(nodes) + nodes * codes.codec.code_bytes())
+    }
+
     /// About the memory that an index of this kind takes before it has a node.
     pub(super) fn empty_bytes(spec: &VectorSpec) -> usize {
         16 * spec.dim + (16 << 10)

@@ -73,6 +73,19 @@ async fn an_index_that_keeps_crashing_is_set_aside_and_everything_else_goes_on()
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_burst_of_schema_changes_cannot_crash_an_index_past_its_supervisor() {
+    let mut rig = Rig::with(schema(), Config::default()).await;
+    rig.put([Document::new(1).vector([1.0, 0.0]).field("crash the indexer", true)]).await;
+    let aside = SetAside { documents: 0, indexes: 1 };
+    for number in 0..12 {
+        shows(&rig, "hnsw-index", aside, "it is poisoned").await;
+        rig.alter(schema().index(format!("f{number}"), FieldKind::Bool)).await;
+    }
+    shows(&rig, "hnsw-index", aside, "it is poisoned").await;
+    assert!(rig.tree.status().iter().all(|actor| actor.crashes < 8));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn an_index_that_does_not_fit_in_memory_is_set_aside() {
     let config = Config { memory_bytes: 8 << 20, counts_mapped: true, ..Config::default() };
     let mut rig = Rig::with(schema(), config).await;

@@ -17,7 +17,7 @@ use super::segment::Segment;
 use super::view::{Index, Part, View};
 use super::{Shared, TIMEOUT, recovery};
 use crate::search::SetAside;
-use crate::search::containment::documents_aside;
+use crate::search::containment::{Occasion, documents_aside};
 use crate::storage::{Keyspace, Write};
 use crate::supervision::{Context, Generation, Reply, Worker};
 
@@ -88,7 +88,7 @@ impl Worker for Indexer {
             Message::Alter(definitions, reply) => {
                 self.publish(|view| alter(view, definitions));
                 self.shared.backlog.retry_aside();
-                self.resume();
+                self.resume(Occasion::SchemaChanged);
                 reply.send(());
             }
             Message::Due => self.backlog = Watch::Due,
@@ -104,7 +104,7 @@ impl Worker for Indexer {
             }
             Message::Erased(outcome) => self.end(JobKind::Erasure, outcome),
             Message::RetryDue(kind) => self.taken[kind as usize] = false,
-            Message::Resume => self.resume(),
+            Message::Resume => self.resume(Occasion::PauseOver),
         }
         self.schedule();
         Ok(())
@@ -160,9 +160,10 @@ impl Indexer {
         self.report();
     }
 
-    fn resume(&mut self) {
-        self.shared.containment.forgive();
-        self.shared.backlog.resume();
+    fn resume(&mut self, occasion: Occasion) {
+        if self.shared.containment.forgive(occasion) {
+            self.shared.backlog.resume();
+        }
         self.report();
     }
 

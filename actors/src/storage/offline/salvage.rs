@@ -24,6 +24,11 @@ pub(in crate::storage) fn salvage_in(dir: &Directory) -> Result<SalvageReport> {
         return Ok(report);
     }
     let _lock = verification.lock.is_none().then(|| dir.lock()).transpose()?;
+    // It holds only copies, so the store loses nothing and keeps its identity.
+    if verification.damaged.iter().all(|name| *name == FileName::Control) {
+        dir.discard(FileName::Control);
+        return Ok(report);
+    }
     // The collections' schemas are among these records, and no document is of use without them.
     if let Some(meta) = &verification.meta {
         verification.high_water.seq.0 += 1;

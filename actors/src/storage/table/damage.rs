@@ -78,15 +78,24 @@ impl Table {
 
     /// Notes one of the [`ReadBack::faults`] of the table's own file.
     pub fn note_damage(&self, block: Option<usize>, error: &Error) {
+        let lose_all = || self.footer().is_ok() && self.known.whole_file.set(error.clone()).is_ok();
         let is_news = match block {
-            Some(block) => self.known.blocks.lock().insert(block),
-            None => self.footer().is_ok() && self.known.whole_file.set(error.clone()).is_ok(),
+            Some(block) if self.known.blocks.lock().contains(&block) => false,
+            // The index says which keys a block held, and the same fault may have taken it too.
+            Some(block) if self.has_sound_index() => self.known.blocks.lock().insert(block),
+            _ => lose_all(),
         };
         if self.known.first.set(error.clone()).is_ok() {
             self.cache.report_damage("a table", error);
         } else if is_news {
             self.cache.damage_found.send_replace(());
         }
+    }
+
+    /// Whether the mapped index is still what it was when the table was opened.
+    fn has_sound_index(&self) -> bool {
+        let tail = self.footer().ok().and_then(|footer| self.file.get(footer.blocks_bytes..));
+        tail.is_some_and(|tail| Footer::check(tail, tail.len(), &self.path).is_ok())
     }
 
     /// Checks about `bytes` of the blocks from `first` on, in the file that this table has in `dir`.

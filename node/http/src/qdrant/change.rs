@@ -5,7 +5,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use clewdb_protocol::completion::{PATIENCE, STEP_TIMEOUT, persist};
+use clewdb_protocol::completion::{LONG_STEP_TIMEOUT, PATIENCE, STEP_TIMEOUT, persist};
 use clewdb_protocol::request::{CollectionRequest, MAX_TIMEOUT};
 use clewdb_protocol::{
     Collection, Error, ErrorKind, Filter, Patch, RawDocument, Result, Selector, memory,
@@ -25,6 +25,18 @@ pub(super) enum Change {
     Update(Vec<(Selector, Patch)>),
 }
 
+impl Change {
+    fn is_one_write(&self) -> bool {
+        match self {
+            Self::Update(updates) => match &updates[..] {
+                [(Selector::Ids(ids), _)] => ids.len() <= IDS_PER_UPDATE,
+                updates => updates.len() <= 1,
+            },
+            Self::Upsert(_) | Self::Delete(_) => true,
+        }
+    }
+}
+
 /// Makes the writes of one request.
 pub(super) struct Applier {
     by_id: Collection,
@@ -34,9 +46,15 @@ pub(super) struct Applier {
 }
 
 impl Applier {
-    pub(super) fn new(call: &Call) -> Self {
+    pub(super) fn new(call: &Call, changes: &[Change]) -> Self {
+        // A write that outlasts its timeout goes on, but those after it would not follow.
+        let least = if matches!(changes, [only] if only.is_one_write()) {
+            STEP_TIMEOUT
+        } else {
+            LONG_STEP_TIMEOUT
+        };
         let with = |timeout| call.database.with_timeout(timeout).collection(&call.collection);
-        let (by_id, by_filter) = (with(call.timeout.max(STEP_TIMEOUT)), with(MAX_TIMEOUT));
+        let (by_id, by_filter) = (with(call.timeout.max(least)), with(MAX_TIMEOUT));
         Self { by_id, by_filter, has_begun: false.into() }
     }
 
@@ -116,7 +134,8 @@ impl Progress {
                 self.missing.get_or_insert(error);
                 Ok(true)
             }
-            Err(error) => Err(if self.several { partly(error) } else { error }),
+            Err(error) if !self.several => Err(error),
+            Err(error) => Err(partly(error).about("other points may have been changed")),
         }
     }
 

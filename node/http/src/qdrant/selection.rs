@@ -27,7 +27,7 @@ impl Selection {
                     if node.fields.is_empty() { json::map_size(1, ENTRY) } else { 3 * ENTRY };
                 memory::charge(entries)?;
                 node = match step {
-                    Step::Key(name) => node.fields.entry(name).or_default(),
+                    Step::Key(name) => node.fields.entry(name.to_string()).or_default(),
                     Step::Each => node.elements.get_or_insert_default(),
                     // In Qdrant's selectors an index leads to its array, and picks no element.
                     Step::Index(_) => continue 'paths,

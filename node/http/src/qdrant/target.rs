@@ -115,7 +115,7 @@ fn check_words(
         Condition::Nested(path, inner) => check_words(inner, Some(&whole(path)), stemmed),
         Condition::Field(
             path,
-            Test::Value(Match::AllWords(_) | Match::AnyWord(_) | Match::Phrase(_)),
+            Test::Value(Match::AllWords(_) | Match::AnyWord(_) | Match::Phrase(..)),
         ) => refuse_if(
             stemmed.contains(&whole(path)),
             "a text, text_any or phrase filter on a field whose index has a stemmer",

@@ -148,7 +148,8 @@ pub(super) fn single<R>(
         let operation = kind(request);
         Box::pin(async move {
             let target = call.open().await?;
-            Applier::new(&call).apply(operation.check(&target)?).await.map(completed)
+            let change = operation.check(&target)?;
+            Applier::new(&call, std::slice::from_ref(&change)).apply(change).await.map(completed)
         })
     }
 }
@@ -161,7 +162,7 @@ pub(super) async fn batch(call: Call, request: UpdateBatch) -> Result<Vec<Value>
         let change = operation.check(&target);
         changes.push(change.map_err(|error| error.about(format_args!("operation {number}")))?);
     }
-    let (mut results, applier) = (Vec::with_capacity(changes.len()), Applier::new(&call));
+    let (mut results, applier) = (Vec::with_capacity(changes.len()), Applier::new(&call, &changes));
     for (number, change) in changes.into_iter().enumerate() {
         let applied = applier.apply(change).await.map_err(|error| match number {
             0 => error,

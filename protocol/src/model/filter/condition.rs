@@ -53,7 +53,8 @@ pub enum Match {
     /// Sorted and distinct.
     AllWords(Vec<String>),
     AnyWord(BTreeSet<String>),
-    Phrase(Vec<String>),
+    /// The words, and the same [`spaced`].
+    Phrase(Vec<String>, String),
     Prefix(String),
     Substring(String),
 }
@@ -198,16 +199,17 @@ impl Match {
                     .any(|position| found.insert(position) && found.len() == wanted.len())
             }
             Self::AnyWord(wanted) => words(text).any(|word| wanted.contains(&*word)),
-            Self::Phrase(phrase) if phrase.is_empty() => false,
+            Self::Phrase(phrase, _) if phrase.is_empty() => false,
             // Substring search is linear, whatever the two texts repeat.
-            Self::Phrase(phrase) => spaced(words(text)).contains(&spaced(phrase.iter())),
+            Self::Phrase(_, phrase) => spaced(words(text)).contains(phrase),
             Self::Prefix(prefix) => text.starts_with(prefix),
             Self::Substring(part) => text.contains(part),
         }
     }
 }
 
-fn spaced(words: impl Iterator<Item = impl AsRef<str>>) -> String {
+/// The words with a space before and after each.
+pub(super) fn spaced(words: impl Iterator<Item = impl AsRef<str>>) -> String {
     words.fold(" ".to_owned(), |text, word| text + word.as_ref() + " ")
 }
 

@@ -174,7 +174,7 @@ fn parsed_size(json: &Value) -> usize {
     let operand = |value: &Value| match value {
         Value::String(text) => {
             let breaks = text.chars().filter(|c| !c.is_alphanumeric()).count();
-            2 * text.len() + (1 + breaks) * ITEM_BYTES
+            3 * text.len() + (1 + breaks) * ITEM_BYTES
         }
         other => parsed_size(other),
     };

@@ -108,7 +108,7 @@ fn matching(json: &Value) -> Result<Match> {
         "except" => Match::Except(literals(list(name, operand)?)?),
         "text" => Match::AllWords(Vec::from_iter(listed()?.collect::<BTreeSet<_>>())),
         "text_any" => Match::AnyWord(listed()?.collect()),
-        "phrase" => Match::Phrase(listed()?.collect()),
+        "phrase" => Match::Phrase(listed()?.collect(), super::condition::spaced(listed()?)),
         "prefix" => Match::Prefix(text()?.to_owned()),
         _ => Match::Substring(text()?.to_owned()),
     })

@@ -1,6 +1,7 @@
 //! Paths into a payload, and what they lead to in its text.
 
 use std::str::FromStr;
+use std::sync::Arc;
 
 use crate::json::{Json, Lookup};
 use crate::{Error, Result, limits};
@@ -9,7 +10,7 @@ use crate::{Error, Result, limits};
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Step {
     /// `.name` or `."name"`: a field of an object.
-    Key(String),
+    Key(Arc<str>),
     /// `[3]`: one element of an array.
     Index(u64),
     /// `[]`: every element of an array.
@@ -19,7 +20,7 @@ pub enum Step {
 /// A path such as `authors[].address."post.code"`. Its first step is always a key.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FieldPath {
-    field: String,
+    field: Arc<str>,
     below: Vec<Step>,
 }
 
@@ -42,11 +43,12 @@ impl FieldPath {
         self
     }
 
-    /// This path, continued by `inner`.
+    /// This path, continued by `inner`, to be looked up among a schema's. It ends where it is deeper
+    /// than any of those, and shares its names, so that it is cheap whatever a filter holds.
     #[must_use]
     pub fn join(&self, inner: &Self) -> Self {
         let mut joined = self.clone();
-        joined.below.extend(inner.steps());
+        joined.below.extend(inner.steps().take(limits::NESTING.saturating_sub(self.below.len())));
         joined
     }
 
@@ -81,7 +83,8 @@ impl FieldPath {
 
     /// How many bytes a walk reads in `payload`, at most.
     pub fn work<'a>(&self, payload: &dyn Lookup<'a>) -> usize {
-        payload.field(&self.field).map_or(0, |value| value.text().len() * (1 + self.below.len()))
+        let walk = |value: Json<'_>| value.text().len() * (1 + self.below.len());
+        payload.work() + payload.field(&self.field).map_or(0, walk)
     }
 }
 
@@ -137,11 +140,11 @@ fn parse(text: &str) -> Option<FieldPath> {
     Some(FieldPath { field, below })
 }
 
-fn key(text: &str) -> Option<(String, &str)> {
+fn key(text: &str) -> Option<(Arc<str>, &str)> {
     let (key, rest) = match text.strip_prefix('"') {
         Some(quoted) => quoted.split_once('"')?,
         None => Some(text.split_at(text.find(['.', '[', ']', '"']).unwrap_or(text.len())))
             .filter(|(key, _)| !key.is_empty())?,
     };
-    Some((key.to_owned(), rest))
+    Some((key.into(), rest))
 }

@@ -282,3 +282,17 @@ proptest! {
         fuzz::filters(&bytes);
     }
 }
+
+#[test]
+fn long_names_and_phrases_cost_once_and_not_for_each_condition_or_value() {
+    let (name, started) = ("a".repeat(4 << 20), std::time::Instant::now());
+    let many = Filter::any((0..20_000).map(|number| Filter::equals("x", number)));
+    let payload = format!(r#"{{"{name}":[{{"x":-1}}],"t":{}}}"#, json!(vec!["a"; 50_000]));
+    let kinds = Kinds::of(&[("x".to_owned(), crate::FieldKind::Integer)].into());
+    for filter in [Filter::nested(&name, many), Filter::phrase("t", "b ".repeat(50_000))] {
+        let matches = filter.matches_text(&1.into(), payload.as_bytes(), &|_| false, &kinds);
+        assert_eq!(matches, Ok(false));
+    }
+    // Either would take minutes.
+    assert!(started.elapsed().as_secs() < 10);
+}

@@ -108,7 +108,7 @@ fn lacking_in(condition: &Condition) -> Option<&'static str> {
         Condition::Field(_, Test::Count(_) | Test::Null | Test::Empty) => None,
         Condition::Field(_, Test::Value(test)) => match test {
             Match::OneOf(_) | Match::Except(_) | Match::Numbers(_) | Match::Dates(_) => None,
-            Match::AllWords(_) | Match::AnyWord(_) | Match::Phrase(_) => None,
+            Match::AllWords(_) | Match::AnyWord(_) | Match::Phrase(..) => None,
             Match::Prefix(_) | Match::Substring(_) => None,
         },
     }

@@ -14,11 +14,12 @@ mod tests;
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::SeqCst;
 
-use clewdb_protocol::Result;
+use clewdb_protocol::{Error, Result};
 
 pub(in crate::search) use self::files::SavedFiles;
 use super::vectors::VectorIndex;
 use super::{Directory, Index, Resources, View};
+use crate::search::memory::Allotment;
 
 const MAGIC: &[u8; 8] = b"CLEWHNSW";
 const FORMAT: u32 = 1;
@@ -41,9 +42,13 @@ impl Loaded {
 }
 
 /// The saved index, or an empty one if there is none that can be used.
-pub(super) fn load(index: &Index) -> Loaded {
+pub(super) fn load(index: &Index, memory: &mut Allotment) -> Loaded {
     let (Resources { files, kernels, .. }, collection) = (&*index.resources, index.collection);
     let loaded = files.read(collection).and_then(|saved| match saved {
+        // The documents that are left, or their new codes, may fit.
+        Some(bytes) if !memory.resize(bytes.len()) => {
+            Err(Error::overloaded("the saved one does not fit in index-memory"))
+        }
         Some(bytes) => decode::decode(&bytes, &files.path(collection), collection, *kernels),
         None => Ok(Loaded::empty()),
     });
