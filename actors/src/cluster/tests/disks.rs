@@ -2,10 +2,13 @@
 
 use std::path::Path;
 
+use clewdb_protocol::peer::Class;
 use clewdb_protocol::request::Options;
 use clewdb_protocol::{Consistency, ErrorKind, Range};
 
-use super::harness::{STORE, TestCluster, at, deadline, eventually, puts, without_anti_entropy};
+use super::harness::{
+    Reception, STORE, TestCluster, at, deadline, eventually, puts, without_anti_entropy,
+};
 use crate::storage::{FileSystem, Keyspace, SyncPoint};
 
 /// Writes `k0` to `k999` everywhere, and damages the first of them on node 0.
@@ -21,6 +24,8 @@ async fn with_a_damaged_table(nodes: usize) -> TestCluster {
     let files = files.map(|file| Path::new(STORE).join(file));
     let largest = files.max_by_key(|file| disk.map(file).unwrap().len()).unwrap();
     disk.flip_byte(&largest, 20).unwrap();
+    // The damage must stay for as long as the test looks at it.
+    cluster.running().iter().for_each(|peer| peer.receive(Class::Bulk, Reception::Refused));
     cluster.restart(0).await;
     cluster
 }
