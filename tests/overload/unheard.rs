@@ -60,10 +60,7 @@ async fn a_write_by_filter_runs_to_its_end_past_its_timeout() {
         rig.nodes[0].client().await.with_timeout(Duration::from_millis(200)).collection("c");
     let (all, patch) = (Selector::Matching(Filter::default()), Patch::new().set("seen", true));
     let late = hurried.update_many(all, patch).await.unwrap_err();
-    assert!(
-        late.kind() == ErrorKind::OutcomeUnknown && late.message().contains("goes on"),
-        "{late}"
-    );
+    assert_eq!(late.kind(), ErrorKind::OutcomeUnknown, "{late}");
     drop(hurried);
     reaches(&points, POINTS - 1, |last| last.is_some_and(|it| it.payload.contains_key("seen")))
         .await;

@@ -20,7 +20,7 @@ use super::{CallError, Link};
 use crate::memory::{Buffer, Grant, REQUEST_OVERHEAD, Reservation};
 use crate::net::frame::{self, FrameReader, HEADER_BYTES, Header, Kind, Preface};
 use crate::peer::Class;
-use crate::{Error, Result, wire};
+use crate::{Error, ErrorKind, Result, wire};
 
 /// No more requests are read from a lane while this much of its replies is unsent.
 const REPLY_BACKLOG: Backlog = Backlog { small: 256 << 10, large: 16 << 20 };
@@ -224,9 +224,7 @@ impl<R: Responder> Requests<'_, R> {
         let mut grant = self.link.channel(self.class).pool.empty_grant();
         let admitted = frame::check_length(request.length).and_then(|()| {
             let expected = (COPIES * request.length).min(grant.most() / 2).max(request.length);
-            grant
-                .extend_to(REQUEST_OVERHEAD.max(FIXED_BYTES + expected))
-                .inspect_err(|_| self.responder.refused())
+            grant.extend_to(REQUEST_OVERHEAD.max(FIXED_BYTES + expected))
         });
         admitted.map(|()| grant).map_err(|error| self.reply(request, error.into())).ok()
     }
@@ -254,6 +252,9 @@ impl<R: Responder> Requests<'_, R> {
     /// Sends an answer whose memory is not yet counted.
     fn reply(&self, request: Header, Answer { result, expendable }: Answer) {
         let result = result.and_then(|body| frame::check_length(body.len()).map(|()| body));
+        if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Overloaded) {
+            self.responder.refused();
+        }
         let (kind, body) = match result {
             Ok(body) => (Kind::Reply, body),
             Err(error) => (Kind::Failure, wire::encode_failure(self.link.version, &error)),
@@ -263,7 +264,6 @@ impl<R: Responder> Requests<'_, R> {
             && body.len() > PREPAID_BYTES
             && let Err(refusal) = grant.extend_to(body.len())
         {
-            self.responder.refused();
             return self.reply(request, refusal.into());
         }
         grant.force_to(HEADER_BYTES + body.len());

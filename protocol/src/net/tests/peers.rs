@@ -151,7 +151,8 @@ async fn a_restarted_peer_resets_its_old_connections_without_a_timeout() {
 
 #[tokio::test]
 async fn gossip_is_answered_while_every_other_class_is_full() {
-    let cluster = Cluster::new();
+    let config = Config { budget: crate::memory::Budget::of(1 << 30), ..Config::default() };
+    let cluster = Cluster::with(crate::trust::Keyring::generate(), config);
     let (a, b) = (cluster.add().await, cluster.add().await);
     b.engine.gate.send_replace(false);
     let flood = CLASSES[1..].iter().cycle().take(7_500);

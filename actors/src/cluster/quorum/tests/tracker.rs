@@ -94,7 +94,11 @@ fn a_lost_quorum_names_its_failed_owners_unless_the_request_was_at_fault() {
         tracker.explain(&map)
     };
     let error = explain(&[a, b, c], Error::overloaded("it is busy"));
-    assert_eq!(error.kind(), ErrorKind::Unavailable);
+    assert_eq!(error.kind(), ErrorKind::Overloaded);
+    assert_eq!(
+        explain(&[a, b, c], Error::unavailable("it is gone")).kind(),
+        ErrorKind::Unavailable
+    );
     assert!(error.message().contains("\"alpha\": it is busy"), "{error}");
     assert!(error.message().contains("it is down"), "{error}");
     assert_eq!(explain(&[a, b, c], Error::invalid("too old")), Error::invalid("too old"));

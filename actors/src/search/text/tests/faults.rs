@@ -124,14 +124,14 @@ async fn a_newer_format_is_refused_by_name() {
 }
 
 #[tokio::test]
-async fn an_unreadable_document_is_an_error_that_holds_up_no_other() {
+async fn an_unreadable_document_is_set_aside_and_holds_up_no_other() {
     let mut rig = Rig::new(6, plain("body")).await;
     let (key, value) = (record::key(COLLECTION, &5000.into()), Bytes::from_static(b"\x01\0\0{"));
     rig.write(vec![Write::local(Keyspace::Documents, key, value)]).await;
     rig.churn(100, 100).await;
-    until("the rest is indexed", || rig.text.unindexed() == 1 && rig.trouble().is_some()).await;
-    let error = rig.text.stats("", "w1", &PartitionSet::ALL).unwrap_err();
-    assert_eq!(error.kind(), ErrorKind::Corruption);
+    until("the rest is indexed", || rig.text.unindexed() == 0 && rig.trouble().is_some()).await;
+    assert_eq!(rig.text.aside().documents, 1);
+    rig.text.stats("", "w1", &PartitionSet::ALL).unwrap();
 
     rig.put([Document::new(5000).field("body", "w1")]).await;
     rig.check(3);
