@@ -209,6 +209,7 @@ impl Request {
                 })
             }
             Self::Collection(_, CollectionRequest::Update(_, patch)) => {
+                patch.check_steps()?;
                 patch.payloads().try_for_each(crate::RawPayload::normalize)
             }
             _ => Ok(()),

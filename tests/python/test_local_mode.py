@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from typing import Any
+from uuid import UUID
 
 import pytest
 from generate import DIMENSIONS, Generator
@@ -103,7 +104,9 @@ def test_random_operations_and_queries(clients: list[QdrantClient], name: str, l
 
         shown = {"with_payload": random.with_payload(), "with_vectors": random.with_vectors()}
         both("count", random.filter())
-        both("retrieve", random.point_ids(6), **shown)
+        # Qdrant's server answers once for an id that is asked for twice, and local mode twice.
+        asked = {id if isinstance(id, int) else UUID(id): id for id in random.point_ids(6)}
+        both("retrieve", list(asked.values()), **shown)
         start_at = random.choice([{"offset": random.point_id()}, {"order_by": random.order_by()}])
         both("scroll", random.maybe(random.filter()), random.randint(1, 9), **start_at, **shown)
         answers = both("query_batch_points", [random.query() for _ in range(2)])

@@ -17,6 +17,8 @@ pub const STALL_LIMIT: Duration = Duration::from_secs(10);
 /// A closing connection discards what still arrives, until it has been quiet for this long or the
 /// stall limit has passed. Closing on unread bytes would reset it.
 const LINGER: Duration = Duration::from_millis(250);
+/// The same once something has arrived. A sender may be held up, or wait to repeat a lost packet.
+const SENDERS_PAUSE: Duration = Duration::from_secs(2);
 
 pub(super) struct Watched {
     stream: TcpStream,
@@ -97,7 +99,7 @@ impl AsyncWrite for Watched {
             let (mut discarded, now) = (ReadBuf::uninit(&mut space), Instant::now());
             match Pin::new(&mut *stream).poll_read(cx, &mut discarded) {
                 Poll::Ready(Ok(())) if !discarded.filled().is_empty() && now < *limit => {
-                    quiet.as_mut().reset(now + LINGER);
+                    quiet.as_mut().reset(now + SENDERS_PAUSE);
                 }
                 Poll::Ready(_) => return Poll::Ready(Ok(())),
                 Poll::Pending => return quiet.as_mut().poll(cx).map(Ok),

@@ -11,6 +11,7 @@ mod text;
 use serde_json::Value;
 
 pub use self::fields::{Fields, Lookup};
+pub(crate) use self::metered::refuse;
 pub use self::metered::{Metered, charge, parse, refusal_or};
 pub(crate) use self::normalize::normalize;
 pub use self::text::{Json, Token};

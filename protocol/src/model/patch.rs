@@ -133,12 +133,13 @@ impl Patch {
         })
     }
 
+    pub(crate) fn check_steps(&self) -> Result<()> {
+        let steps = self.edits.len();
+        limits::check_count("the number of steps in the update", steps, limits::PATCH_STEPS)
+    }
+
     pub(crate) fn validate(&self) -> Result<usize> {
-        limits::check_count(
-            "the number of steps in the update",
-            self.edits.len(),
-            limits::PATCH_STEPS,
-        )?;
+        self.check_steps()?;
         let mut size = 0;
         for edit in &self.edits {
             size += match edit {

@@ -19,6 +19,9 @@ use crate::{Payload, RawPayload, codec, json, limits};
 
 /// The most memory that a list gets on the word of its length alone, if no budget covers it.
 const RESERVED_BYTES: usize = 1 << 20;
+/// A request with a longer list of keys, ids or documents takes the memory for its work before it is
+/// decoded, so that a refusal comes at once.
+const MANY_ITEMS: usize = 1 << 15;
 
 macro_rules! unversioned {
     ($serialize:path, $deserialize:path: $($type:ty),+) => {$(
@@ -99,6 +102,11 @@ impl<'de, T: Wire<V>, const V: u16> Visitor<'de> for List<T, V> {
         limits::check_items(count).map_err(A::Error::custom)?;
         // What the items point to is charged with the message, but for the allocator's part.
         let overhead = if std::mem::needs_drop::<T>() { 2 * ALLOCATION_OVERHEAD } else { 0 };
+        if overhead > 0 && count > MANY_ITEMS {
+            // Each is copied into a record, and sorted or looked up.
+            let need = count * (4 * size_of::<T>() + 8 * ALLOCATION_OVERHEAD);
+            memory::expect(need, need).map_err(json::refuse)?;
+        }
         json::charge(count * (size_of::<T>() + overhead))?;
         let most =
             if memory::is_counted() { count } else { RESERVED_BYTES / size_of::<T>().max(1) };

@@ -8,7 +8,7 @@ use clewdb_protocol::admin::{Liveness, RingState};
 use clewdb_protocol::partition::{PartitionId, PartitionSet};
 use clewdb_protocol::request::{PAGE_BYTES, PAGE_ITEMS};
 use clewdb_protocol::version::Version;
-use clewdb_protocol::{DocId, Filter, RawDocument, Result, memory};
+use clewdb_protocol::{DocId, Filter, RawDocument, Result, limits, memory};
 use futures_util::future::join_all;
 
 use super::job::Job;
@@ -52,7 +52,7 @@ impl Job<'_> {
         if count <= 1 {
             return Ok(());
         }
-        memory::expect(0, (2 * count * self.sizes().mean).min(super::query::LARGEST_GUESS))
+        memory::expect(0, (2 * count * self.sizes().mean).min(2 * limits::REQUEST_BYTES))
     }
 
     /// Lists between one and `limit` ids, unless there are none left.

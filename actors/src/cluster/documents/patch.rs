@@ -84,14 +84,14 @@ impl<'p> Plan<'p> {
             document.payload = payload.clone();
         }
         let mut work = 0;
-        for (steps, change) in &self.changes {
+        for (done, (steps, change)) in (1..).zip(&self.changes) {
             document.payload = rewrite(&document.payload, steps, change)?;
             let size = document.payload.text().len();
             if !steps.is_empty() {
                 limits::check_bytes("the document", size, limits::VALUE_BYTES)?;
             }
             work += size;
-            if work > MOST_WORK {
+            if work + size * (self.changes.len() - done) > MOST_WORK {
                 return Err(Error::invalid(
                     "the update changes too many paths of so large a document; split it",
                 ));

@@ -28,10 +28,9 @@ const LIGHT_WORK: usize = 256;
 const LIGHT_TEXT_WORK: u64 = 1 << 25;
 /// The same for the largest record that a walk may have to read.
 const LIGHT_RECORD_BYTES: usize = 256 << 10;
-/// A ranking deeper than this, or a filter that is more work for an empty payload, is long work from
-/// its start.
+/// A deeper ranking, or a broader filter, is long work from its start.
 const SHORT_DEPTH: usize = 1024;
-const SHORT_FILTER_WORK: usize = 4096;
+const SHORT_BREADTH: usize = 256;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Inquiry {
@@ -207,12 +206,15 @@ impl Shard {
 impl Question {
     fn is_long(&self) -> bool {
         let (filter, is_deep) = match self {
-            Self::Rank { filter, k, batched, .. } => (filter, *batched || *k > SHORT_DEPTH),
+            Self::Rank { filter, k, ef, batched, .. } => {
+                (filter, *batched || ef.unwrap_or(0).max(*k) > SHORT_DEPTH)
+            }
             Self::Count(filter) | Self::CountByPartition(filter) => (filter, false),
             Self::Matching { filter, .. } => (filter, false),
-            Self::TextStats { .. } | Self::Backlog => return false,
+            Self::TextStats { text, .. } => (&None, text.len() > 8 * SHORT_BREADTH),
+            Self::Backlog => return false,
         };
-        is_deep || filter.iter().any(|it| it.work(0).is_ok_and(|work| work > SHORT_FILTER_WORK))
+        is_deep || filter.iter().any(|it| it.breadth().is_ok_and(|breadth| breadth > SHORT_BREADTH))
     }
 
     fn is_light(&self, local: &LocalCollection) -> bool {

@@ -130,7 +130,8 @@ impl Tracker {
         if let Some(cause) = self.causes().find(|cause| is_final(cause.kind())) {
             return cause.clone();
         }
-        if self.causes().any(|cause| cause.kind() == ErrorKind::Overloaded) {
+        let is_busy = |cause: &Error| cause.kind() == ErrorKind::Overloaded;
+        if self.causes().any(is_busy) && self.causes().all(is_busy) {
             return Error::overloaded(self.describe(map));
         }
         Error::unavailable(format!(

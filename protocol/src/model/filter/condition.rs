@@ -133,6 +133,19 @@ impl Condition {
         })
     }
 
+    /// How many conditions it has, and how many ids, values and words they name.
+    pub(super) fn breadth(&self) -> (usize, usize) {
+        let (inner, operands) = match self {
+            Self::All(inner) | Self::AtLeast(_, inner) => (&inner[..], 0),
+            Self::Not(inner) | Self::Nested(_, inner) => (std::slice::from_ref(&**inner), 0),
+            Self::HasId(ids) => (&[][..], ids.len()),
+            Self::Field(_, Test::Value(test)) => (&[][..], test.operands()),
+            Self::Field(..) | Self::HasVector(_) => (&[][..], 0),
+        };
+        let each = inner.iter().map(Self::breadth);
+        each.fold((1, operands), |all, one| (all.0 + one.0, all.1 + one.1))
+    }
+
     /// The top-level fields that it reads, sorted, and the number of paths in it.
     pub(super) fn fields(&self) -> (Vec<String>, usize) {
         let (mut fields, mut paths, mut pending) = (BTreeSet::new(), 0, vec![(self, true)]);
@@ -175,6 +188,15 @@ impl Test {
 }
 
 impl Match {
+    fn operands(&self) -> usize {
+        match self {
+            Self::OneOf(it) | Self::Except(it) => it.strings.len() + it.integers.len(),
+            Self::AllWords(words) | Self::Phrase(words, _) => words.len(),
+            Self::AnyWord(words) => words.len(),
+            Self::Numbers(_) | Self::Dates(_) | Self::Prefix(_) | Self::Substring(_) => 1,
+        }
+    }
+
     fn holds(&self, value: Json<'_>, kind: FieldKind) -> bool {
         match (self, value.token()) {
             (_, Token::String(text)) => self.holds_for_string(&text, kind),

@@ -73,6 +73,9 @@ struct Parsed {
     fields: Vec<String>,
     /// How many of its conditions read the payload.
     paths: usize,
+    conditions: usize,
+    /// The ids, values and words that they name.
+    operands: usize,
 }
 
 impl Filter {
@@ -89,7 +92,8 @@ impl Filter {
             limits::check_nesting(&self.0.json, 0)?;
             let condition = parse::condition(&self.0.json)?;
             let (fields, paths) = condition.fields();
-            Ok(Parsed { condition, fields, paths })
+            let (conditions, operands) = condition.breadth();
+            Ok(Parsed { condition, fields, paths, conditions, operands })
         };
         let parsed = self.0.parsed.get_or_init(parse);
         parsed.as_ref().map_err(|error: &Error| error.clone().about("the filter"))
@@ -108,7 +112,14 @@ impl Filter {
     /// About how many bytes it reads to judge a payload of `bytes`, at most.
     #[doc(hidden)]
     pub fn work(&self, bytes: usize) -> Result<usize> {
-        Ok(self.parsed()?.paths.saturating_mul(bytes + condition::TEST_WORK))
+        let Parsed { paths, conditions, .. } = self.parsed()?;
+        Ok(paths.saturating_mul(bytes).saturating_add(conditions * condition::TEST_WORK))
+    }
+
+    /// How many conditions, ids, values and words an index must look up for it.
+    #[doc(hidden)]
+    pub fn breadth(&self) -> Result<usize> {
+        self.parsed().map(|parsed| parsed.conditions + parsed.operands)
     }
 
     /// About the memory that it takes once it is parsed, and that a filter made from it takes again.

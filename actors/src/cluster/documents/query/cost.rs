@@ -12,10 +12,9 @@ const QUERIES_AT_ONCE: usize = 16;
 const CANDIDATES_AT_ONCE: usize = 16_384;
 /// Up to so many candidates, a request is charged only as it goes.
 const FEW_CANDIDATES: usize = 256;
+const FEW_RANKINGS: usize = 4;
 /// A candidate while it is ranked: on each replica that is asked, merged, and as a hit.
 const CANDIDATE_BYTES: usize = 640;
-/// A guess may be far too high, as under a selective filter, so it takes no more than this.
-pub(in crate::cluster::documents) const LARGEST_GUESS: usize = 48 << 20;
 
 /// Takes the memory that `queries` are likely to need, and says how many should run at a time.
 pub(super) fn admit(job: &Job<'_>, queries: &[Query]) -> Result<usize> {
@@ -35,7 +34,17 @@ pub(super) fn admit(job: &Job<'_>, queries: &[Query]) -> Result<usize> {
     });
     let likely = ranked * CANDIDATE_BYTES * at_once.min(queries.len()) + reply.sum::<usize>();
     let sure: usize = queries.iter().map(|query| sure_hits(job, query)).sum();
-    memory::expect(sure * size_of::<RawHit>(), likely.min(LARGEST_GUESS)).map(|()| at_once)
+    memory::expect(sure * size_of::<RawHit>(), likely).map(|()| at_once)
+}
+
+/// Whether they ask for so many rankings that those must not go ahead of other callers' searches.
+pub(super) fn is_batch(queries: &[Query]) -> bool {
+    fn rankings(query: &Query) -> usize {
+        let below = query.prefetches.iter().map(|prefetch| rankings(&prefetch.query));
+        query.rankings.len() + below.sum::<usize>()
+    }
+
+    !matches!(queries, [query] if rankings(query) <= FEW_RANKINGS)
 }
 
 /// How many candidates a query and its prefetches rank, in a collection of `documents`.

@@ -25,7 +25,6 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::sync::Semaphore;
 
 use self::attempt::{Attempt, Halt};
-pub(super) use self::cost::LARGEST_GUESS;
 use self::stage::Stage;
 use super::job::Job;
 
@@ -62,7 +61,7 @@ impl Job<'_> {
             .iter()
             .try_for_each(|query| stage::check_vectors(&self.collection.schema, query))?;
         let at_once = cost::admit(self, queries)?;
-        let executor = Executor::new(self, queries.len() > 1);
+        let executor = Executor::new(self, cost::is_batch(queries));
         if let [query] = queries {
             return Ok(vec![memory::scoped(executor.search(query)).await?]);
         }
