@@ -8,7 +8,7 @@ use std::fmt;
 use std::marker::PhantomData;
 
 use bincode::config::{self, Config};
-use bincode::error::EncodeError;
+use bincode::error::{DecodeError, EncodeError};
 use bytes::Bytes;
 use serde::de::value::SeqAccessDeserializer;
 use serde::de::{DeserializeOwned, Error as _, SeqAccess, Visitor};
@@ -55,7 +55,12 @@ pub fn encode<T: Serialize + ?Sized>(message: &T) -> Result<Bytes> {
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     let (message, used) =
         bincode::serde::borrow_decode_from_slice(bytes, config()).map_err(|cause| {
-            refusal_or(|| Error::invalid(format!("cannot decode a message: {cause}")))
+            refusal_or(|| match cause {
+                DecodeError::OtherString(why) => {
+                    Error::invalid(why).about("cannot decode a message")
+                }
+                cause => Error::invalid(format!("cannot decode a message: {cause}")),
+            })
         })?;
     match bytes.len() - used {
         0 => Ok(message),

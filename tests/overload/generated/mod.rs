@@ -1,7 +1,7 @@
 //! Generated requests of every kind, 16 at a time, on three nodes that have 1 GiB each.
 //!
-//! `CLEWDB_SEED` chooses the requests, and `CLEWDB_SECONDS` how long they keep coming. A seed gives
-//! the same requests again; how they meet in the nodes is up to the machine.
+//! `CLEWDB_SEED` chooses the requests, `CLEWDB_SECONDS` how long they keep coming, and `CLEWDB_AT_ONCE`
+//! another number than 16. How they meet in the nodes is up to the machine.
 
 mod quic;
 mod rest;

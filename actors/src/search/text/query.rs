@@ -47,6 +47,8 @@ struct Visible<'a> {
 const FEW_TERMS: usize = 32;
 /// What finding a term in a segment costs beside the bytes of its list.
 const LOOKUP_WORK: usize = 256;
+/// How many times as long it takes to analyse a text as to read it.
+const ANALYSIS_WORK: usize = 32;
 
 /// A record that has one of the query's terms.
 struct Unindexed {
@@ -200,6 +202,7 @@ impl Reading<'_> {
         }
         let mut lexicon = Lexicon::closed(&self.index.definition, terms);
         let mut read = |Found { id, version, document }: Found<'_>| {
+            turns::checkpoint(ANALYSIS_WORK * document.payload_json().len())?;
             let (id, length) = (SmallVec::from_slice(id), lexicon.read(&document));
             visit(Unindexed { id, version, length, frequencies: lexicon.frequencies().collect() })
         };

@@ -199,6 +199,7 @@ impl Operation {
                 (points, filter, keys.into_iter().try_fold(Patch::new(), remove)?)
             }
             Self::DeleteVectors(DeleteVectors { points, filter, vector, .. }) => {
+                limits::check_count("the number of vectors", vector.len(), limits::PATCH_STEPS)?;
                 memory::charge(2 * vector.len() * size_of::<Edit>())?;
                 vector.iter().try_for_each(|name| target.metric(name).map(drop))?;
                 (points, filter, some(vector)?.into_iter().fold(Patch::new(), Patch::remove_vector))

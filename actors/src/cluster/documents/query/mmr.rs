@@ -48,7 +48,7 @@ impl Attempt<'_> {
         })
         .await?;
         let (vector, picks) = (vector.clone(), query.offset + query.limit);
-        let is_long = bytes.saturating_mul(picks) > SHORT_WORK;
+        let is_long = (bytes + count * size_of::<Candidate>()).saturating_mul(picks) > SHORT_WORK;
         // It has no checkpoint, so it runs once.
         let picked =
             move || Ok(pick(metric, vector.clone(), mmr.diversity, take(&mut candidates), picks));
