@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::body::{Body, HttpBody};
-use axum::http::{HeaderValue, Request, Response, header};
+use axum::http::{HeaderValue, Request, Response, StatusCode, header};
 use axum::response::IntoResponse;
 use bytes::Bytes;
 use clewdb_protocol::Error;
@@ -31,7 +31,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use crate::slots::{ConnectionId, Slots};
-use crate::stall::{STALL_LIMIT, Watched};
+use crate::stall::{STALL_LIMIT, Signs, Watched};
 use crate::{Failure, health};
 
 /// How long a connection may take over a request's head, or stay idle between two.
@@ -48,15 +48,14 @@ pub(super) struct Connection {
     engaged: AtomicBool,
     /// The requests whose replies have not been handed over for sending.
     unanswered: AtomicUsize,
-    /// Whether the socket has not taken all that it was given.
-    unsent: Arc<AtomicBool>,
+    signs: Arc<Signs>,
 }
 
 impl Connection {
     pub(super) fn open(slots: &Arc<Mutex<Slots>>) -> Arc<Self> {
         let (id, evicted) = slots.lock().open(Instant::now());
-        let (engaged, unanswered, unsent) = Default::default();
-        Arc::new(Self { id, slots: Arc::clone(slots), evicted, engaged, unanswered, unsent })
+        let (engaged, unanswered, signs) = Default::default();
+        Arc::new(Self { id, slots: Arc::clone(slots), evicted, engaged, unanswered, signs })
     }
 
     /// Serves requests until the caller leaves, the connection is evicted, or `stop`.
@@ -68,7 +67,7 @@ impl Connection {
         stop: CancellationToken,
     ) {
         _ = stream.set_nodelay(true);
-        let stream = Watched::new(stream, Arc::clone(&self.unsent));
+        let stream = Watched::new(stream, Arc::clone(&self.signs));
         let mut work = pin!(async {
             let Some(tls) = tls else { return self.converse(stream, router, &stop).await };
             if let Some(Ok(Ok(stream))) =
@@ -105,12 +104,17 @@ impl Connection {
         let service = service_fn(|request: Request<Incoming>| {
             let unanswered = Unanswered::new(self);
             let is_admitted = self.slots.lock().begin(self.id, health::is_probe(&request));
+            let has_body = !request.body().is_end_stream();
             let reply = is_admitted.then(|| routes.call(request));
             async move {
                 let mut response = match reply {
                     Some(reply) => reply.await?,
                     None => Failure(no_slot()).into_response(),
                 };
+                let status = response.status();
+                let is_refused =
+                    has_body && status.is_client_error() && status != StatusCode::REQUEST_TIMEOUT;
+                unanswered.0.signs.body_refused.store(is_refused, Relaxed);
                 // A caller that is told to leave does not race with the eviction of its connection.
                 if !is_admitted || unanswered.0.slots.lock().is_crowded() {
                     let close = HeaderValue::from_static("close");
@@ -131,7 +135,7 @@ impl Connection {
 
     fn settle(&self) {
         if self.engaged.load(Relaxed) && self.unanswered.load(Relaxed) == 0 {
-            let unsent = self.unsent.load(Relaxed);
+            let unsent = self.signs.unsent.load(Relaxed);
             let is_idle = self.slots.lock().finish(self.id, unsent, Instant::now());
             self.engaged.store(!is_idle, Relaxed);
         }

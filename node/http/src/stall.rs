@@ -17,22 +17,29 @@ pub const STALL_LIMIT: Duration = Duration::from_secs(10);
 /// A closing connection discards what still arrives, until it has been quiet for this long or the
 /// stall limit has passed. Closing on unread bytes would reset it.
 const LINGER: Duration = Duration::from_millis(250);
-/// The same once something has arrived. A sender may be held up, or wait to repeat a lost packet.
-const SENDERS_PAUSE: Duration = Duration::from_secs(2);
+
+/// What a connection and its stream tell each other.
+#[derive(Default)]
+pub(super) struct Signs {
+    /// The last write was blocked.
+    pub(super) unsent: AtomicBool,
+    /// The last request was refused, perhaps before all its body had come. Its sender may be held up or
+    /// be repeating lost packets, so silence does not show that it has finished.
+    pub(super) body_refused: AtomicBool,
+}
 
 pub(super) struct Watched {
     stream: TcpStream,
     /// Runs while a write is blocked.
     blocked: Option<Pin<Box<Sleep>>>,
-    /// Shows the connection whether the last write was blocked.
-    unsent: Arc<AtomicBool>,
+    signs: Arc<Signs>,
     /// Runs once this side has closed, with the latest time to which it may be put off.
     lingering: Option<(Pin<Box<Sleep>>, Instant)>,
 }
 
 impl Watched {
-    pub(super) fn new(stream: TcpStream, unsent: Arc<AtomicBool>) -> Self {
-        Self { stream, blocked: None, unsent, lingering: None }
+    pub(super) fn new(stream: TcpStream, signs: Arc<Signs>) -> Self {
+        Self { stream, blocked: None, signs, lingering: None }
     }
 
     fn watch(
@@ -40,7 +47,7 @@ impl Watched {
         cx: &mut Context<'_>,
         write: Poll<io::Result<usize>>,
     ) -> Poll<io::Result<usize>> {
-        self.unsent.store(write.is_pending(), Relaxed);
+        self.signs.unsent.store(write.is_pending(), Relaxed);
         if write.is_ready() {
             self.blocked = None;
             return write;
@@ -88,18 +95,19 @@ impl AsyncWrite for Watched {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let Self { stream, lingering, .. } = &mut *self;
+        let Self { stream, lingering, signs, .. } = &mut *self;
+        let pause = if signs.body_refused.load(Relaxed) { STALL_LIMIT } else { LINGER };
         if lingering.is_none() {
             ready!(Pin::new(&mut *stream).poll_shutdown(cx))?;
         }
-        let (quiet, limit) = lingering
-            .get_or_insert_with(|| (Box::pin(sleep(LINGER)), Instant::now() + STALL_LIMIT));
+        let (quiet, limit) =
+            lingering.get_or_insert_with(|| (Box::pin(sleep(pause)), Instant::now() + STALL_LIMIT));
         let mut space = [std::mem::MaybeUninit::uninit(); 32 << 10];
         loop {
             let (mut discarded, now) = (ReadBuf::uninit(&mut space), Instant::now());
             match Pin::new(&mut *stream).poll_read(cx, &mut discarded) {
                 Poll::Ready(Ok(())) if !discarded.filled().is_empty() && now < *limit => {
-                    quiet.as_mut().reset(now + SENDERS_PAUSE);
+                    quiet.as_mut().reset((now + pause).min(*limit));
                 }
                 Poll::Ready(_) => return Poll::Ready(Ok(())),
                 Poll::Pending => return quiet.as_mut().poll(cx).map(Ok),

@@ -42,6 +42,9 @@ impl Writer<'_> {
 
     fn check_length<E: de::Error>(&self, more: usize) -> Result<(), E> {
         let length = self.out.len() + more;
+        if length <= limits::VALUE_BYTES {
+            return Ok(());
+        }
         limits::check_bytes("the start of a payload", length, limits::VALUE_BYTES)
             .map_err(E::custom)
     }
@@ -58,6 +61,7 @@ impl Writer<'_> {
         self.push(bracket)
     }
 
+    #[inline]
     fn inner(&mut self, before: &'static [u8]) -> Writer<'_> {
         Writer { out: self.out, depth: self.depth + 1, before, expected: "any valid JSON value" }
     }

@@ -126,3 +126,16 @@ fn an_error_quotes_only_the_start_of_a_long_string() {
         assert!(parse::<Body>(wrong.as_bytes()).unwrap_err().to_string().contains("invalid type"));
     }
 }
+
+#[test]
+fn a_long_list_of_numbers_is_passed_whatever_follows_it() {
+    for count in 0..70 {
+        for last in [json!("]"), json!([[]]), json!({"a": "}"}), json!(1)] {
+            let list = Value::from_iter(std::iter::repeat_n(json!(0), count).chain([last]));
+            let text = json!({"a": list, "b": true}).to_string();
+            let object = Json::new(text.as_bytes());
+            assert_eq!(object.get("a").unwrap().text(), list.to_string().as_bytes());
+            assert_eq!(object.get("b").unwrap().text(), b"true");
+        }
+    }
+}

@@ -134,7 +134,11 @@ fn measure_container(text: &[u8]) -> (usize, usize) {
     while let Some(byte) = text.get(at) {
         match byte {
             b'"' => at += string_length(&text[at..]) - 1,
-            b'[' | b'{' => (depth, deepest) = (depth + 1, deepest.max(depth + 1)),
+            b'{' => (depth, deepest) = (depth + 1, deepest.max(depth + 1)),
+            b'[' => {
+                (depth, deepest) = (depth + 1, deepest.max(depth + 1));
+                at += plain_length(&text[at + 1..]);
+            }
             b']' | b'}' if depth <= 1 => return (at + 1, deepest),
             b']' | b'}' => depth -= 1,
             _ => {}
@@ -142,4 +146,14 @@ fn measure_container(text: &[u8]) -> (usize, usize) {
         at += 1;
     }
     (text.len(), deepest)
+}
+
+/// How many bytes at the start of `text` are sure to hold no bracket and no quote. It goes by blocks,
+/// which is vectorised, so that a long list of numbers is passed at once.
+fn plain_length(text: &[u8]) -> usize {
+    const BLOCK: usize = 32;
+    // Square and curly brackets differ in this one bit.
+    let is_mark = |byte: u8| (byte == b'"') | (byte | 0x20 == b'{') | (byte | 0x20 == b'}');
+    let is_plain = |block: &&[u8; BLOCK]| !block.iter().fold(false, |met, &it| met | is_mark(it));
+    text.as_chunks().0.iter().take_while(is_plain).count() * BLOCK
 }
