@@ -7,8 +7,8 @@
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 #[expect(unsafe_code, reason = "mallopt has no safe binding")]
 pub(super) fn tune() {
-    /// An arena may keep this much that the budgets do not see.
-    const BYTES_PER_ARENA: usize = 256 << 20;
+    /// An arena may keep a fifth of this that the budgets do not see.
+    const BYTES_PER_ARENA: usize = 512 << 20;
     /// Larger blocks come from the system, and go back to it when they are freed.
     const LARGE_BYTES: usize = 2 << 20;
 

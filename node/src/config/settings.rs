@@ -57,7 +57,10 @@ impl Settings {
         let Self { storage, search, cluster, .. } = &mut settings;
         storage.memory_bytes = storage.memory_bytes.min(bytes / 8).max(MIB);
         search.text_cache_bytes = search.text_cache_bytes.min(bytes / 32).max(MIB);
-        search.memory_bytes = (bytes / 4).max((bytes / 4 * 3).saturating_sub(512 * MIB));
+        // An rlimit also counts threads' stacks, and all that the allocator has ever had in its arenas.
+        let (least, kept) =
+            if counts_mapped { (bytes / 8, 640 * MIB) } else { (bytes / 4, 512 * MIB) };
+        search.memory_bytes = least.max((bytes / 4 * 3).saturating_sub(kept));
         search.counts_mapped = counts_mapped;
         for queue in [&mut cluster.quorum.background_bytes, &mut cluster.hints.memory_bytes] {
             *queue = (*queue as usize).min(bytes / 48).max(MIB) as u32;
