@@ -3,10 +3,15 @@
 //! A job starts in the queue for short work. Once it has done too much for that, it must get a turn
 //! for long work, or stop and start again when there is one. Work is counted and not timed, so a busy
 //! machine sends no short job to the back.
+//!
+//! Many jobs that prove long would still fill the short queue, so those of one group have only as many
+//! places in it as it has turns.
 
 use std::cell::{Cell, RefCell};
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
 
+use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
@@ -27,14 +32,21 @@ thread_local! {
 pub struct Turns {
     short: Arc<Semaphore>,
     long: Arc<Semaphore>,
+    jobs: usize,
+    places: Mutex<BTreeMap<u64, Weak<Semaphore>>>,
 }
 
 struct Turn {
     permit: OwnedSemaphorePermit,
-    /// For a short turn, the work that is left in it and the queue that comes next.
-    short: Option<(usize, Arc<Semaphore>)>,
+    short: Option<ShortTurn>,
     abandoned: CancellationToken,
     is_over: bool,
+}
+
+struct ShortTurn {
+    work_left: usize,
+    next_queue: Arc<Semaphore>,
+    _place: OwnedSemaphorePermit,
 }
 
 /// Takes the thread's turn away again, also after a panic.
@@ -49,13 +61,25 @@ impl Drop for Taken {
 impl Turns {
     /// Each queue runs up to `jobs` at a time.
     pub fn new(jobs: usize) -> Self {
-        Self { short: Semaphore::new(jobs).into(), long: Semaphore::new(jobs).into() }
+        let [short, long] = [jobs; 2].map(|jobs| Semaphore::new(jobs).into());
+        Self { short, long, jobs, places: Mutex::default() }
+    }
+
+    fn places_of(&self, group: u64) -> Arc<Semaphore> {
+        let mut groups = self.places.lock();
+        groups.get(&group).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let places = Arc::new(Semaphore::new(self.jobs));
+            groups.retain(|_, places| places.strong_count() > 0);
+            groups.insert(group, Arc::downgrade(&places));
+            places
+        })
     }
 
     /// Runs `job` off the tokio workers, from the start again if it outgrows a short turn. It stops
     /// at its next [`checkpoint`] once the deadline has passed or this future is dropped.
     pub async fn run<T: Send + 'static>(
         &self,
+        group: u64,
         mut is_long: bool,
         deadline: Instant,
         mut job: impl FnMut() -> Result<T> + Send + 'static,
@@ -63,10 +87,14 @@ impl Turns {
         let abandoned = CancellationToken::new();
         let _waiting = abandoned.clone().drop_guard();
         loop {
-            let queue = Arc::clone(if is_long { &self.long } else { &self.short });
-            let permit = timeout_at(deadline, queue.acquire_owned()).await;
-            let permit = permit.ok().and_then(Result::ok).ok_or_else(stopped)?;
-            let short = (!is_long).then(|| (SHORT_WORK, Arc::clone(&self.long)));
+            let (queue, short) = if is_long {
+                (&self.long, None)
+            } else {
+                let _place = wait_in(self.places_of(group), deadline).await?;
+                let next_queue = Arc::clone(&self.long);
+                (&self.short, Some(ShortTurn { work_left: SHORT_WORK, next_queue, _place }))
+            };
+            let permit = wait_in(Arc::clone(queue), deadline).await?;
             let turn = Turn { permit, short, abandoned: abandoned.clone(), is_over: false };
             let reservation = memory::current();
             let running = blocking::spawn(move || {
@@ -86,6 +114,10 @@ impl Turns {
     }
 }
 
+async fn wait_in(queue: Arc<Semaphore>, deadline: Instant) -> Result<OwnedSemaphorePermit> {
+    timeout_at(deadline, queue.acquire_owned()).await.ok().and_then(Result::ok).ok_or_else(stopped)
+}
+
 /// Counts `work` bytes, and fails if the job on this thread must stop. Outside a turn it never does.
 #[inline]
 pub fn checkpoint(work: usize) -> Result<()> {
@@ -101,8 +133,8 @@ pub fn checkpoint(work: usize) -> Result<()> {
 impl Turn {
     fn spend(&mut self, work: usize) -> Result<()> {
         match &mut self.short {
-            Some((left, _)) if *left >= work => *left -= work,
-            Some((_, long)) => match Arc::clone(long).try_acquire_owned() {
+            Some(short) if short.work_left >= work => short.work_left -= work,
+            Some(short) => match Arc::clone(&short.next_queue).try_acquire_owned() {
                 Ok(permit) => (self.permit, self.short) = (permit, None),
                 Err(_) => self.is_over = true,
             },
@@ -121,6 +153,8 @@ mod tests {
     use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
     use std::time::Duration;
 
+    use futures_util::FutureExt;
+
     use super::*;
 
     #[tokio::test]
@@ -129,7 +163,7 @@ mod tests {
         let deadline = Instant::now() + Duration::from_secs(60);
         let endless = || {
             let starts = Arc::clone(&starts);
-            turns.run::<()>(false, deadline, move || {
+            turns.run::<()>(0, false, deadline, move || {
                 starts.fetch_add(1, SeqCst);
                 loop {
                     checkpoint(1000)?;
@@ -139,10 +173,32 @@ mod tests {
         tokio::select! {
             biased;
             _ = futures_util::future::join_all([endless(), endless(), endless()]) => panic!(),
-            short = turns.run(false, deadline, || checkpoint(SHORT_WORK / 2)) => short.unwrap(),
+            short = turns.run(0, false, deadline, || checkpoint(SHORT_WORK / 2)) => short.unwrap(),
         }
         assert_eq!(starts.load(SeqCst), 3);
         // It needs the one turn for long work, which the first job had.
-        turns.run(false, deadline, || checkpoint(2 * SHORT_WORK)).await.unwrap();
+        turns.run(0, false, deadline, || checkpoint(2 * SHORT_WORK)).await.unwrap();
+    }
+
+    #[tokio::test]
+    async fn a_job_does_not_wait_for_all_the_jobs_of_another_group() {
+        let (turns, order) = (Turns::new(1), Arc::new(Mutex::new(Vec::new())));
+        let deadline = Instant::now() + Duration::from_secs(60);
+        let gate = Arc::new(Mutex::new(()));
+        let job = |group| {
+            let (order, gate) = (Arc::clone(&order), Arc::clone(&gate));
+            turns.run(group, false, deadline, move || {
+                let _open = gate.lock();
+                order.lock().push(group);
+                Ok(())
+            })
+        };
+        let mut jobs = futures_util::future::try_join_all([1, 1, 1, 1, 2].map(job));
+        {
+            let _closed = gate.lock();
+            assert!((&mut jobs).now_or_never().is_none());
+        }
+        jobs.await.unwrap();
+        assert_eq!(*order.lock(), [1, 2, 1, 1, 1]);
     }
 }

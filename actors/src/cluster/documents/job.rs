@@ -157,7 +157,7 @@ impl<'a> Job<'a> {
         let (filter, kinds, id, stored) =
             (filter.clone(), kinds.clone(), id.clone(), stored.clone());
         let judge = move || filter::matches(&filter, &kinds, &id, &stored.document()?);
-        Box::pin(self.node.shard.turns.run(false, self.deadline, judge)).await
+        Box::pin(self.node.shard.turns.run(self.collection.id.0, false, self.deadline, judge)).await
     }
 
     /// Reads the first of `ids`: at least one, and no more than fit in one reply and in memory.

@@ -194,7 +194,7 @@ impl Shard {
             let evaluate = move || {
                 memory::payer().part().cover_sync(|| question.evaluate(&local, &partitions))
             };
-            Box::pin(self.turns.run(is_long, deadline, evaluate)).await?
+            Box::pin(self.turns.run(collection.0, is_long, deadline, evaluate)).await?
         };
         memory::charge(answer.bytes())?;
         // Had the ring changed meanwhile, part of the data might have been erased under the search.

@@ -53,7 +53,7 @@ impl Attempt<'_> {
         let picked =
             move || Ok(pick(metric, vector.clone(), mmr.diversity, take(&mut candidates), picks));
         let job = self.executor.job;
-        Ok(job.node.shard.turns.run(is_long, job.deadline, picked).await?)
+        Ok(job.node.shard.turns.run(job.collection.id.0, is_long, job.deadline, picked).await?)
     }
 }
 
