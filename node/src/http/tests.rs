@@ -272,6 +272,13 @@ async fn tokens_keys_backups_and_actors_are_operated_over_http() {
     );
     assert!(backup.is_dir());
 
+    served.node.put("key", "value").await.unwrap();
+    served.node.admin().compact().await.unwrap();
+    let scrubbed = served.ask("POST /admin/scrub").await.json();
+    assert!(scrubbed["bytes_read"].as_u64().unwrap() > 0, "{scrubbed}");
+    assert_eq!(scrubbed["bytes_read"], scrubbed["nodes"][0]["bytes_read"]);
+    assert_eq!([&scrubbed["damage_found"], &scrubbed["damage_unmended"]], [0, 0]);
+
     let new = served.ask("POST /admin/rotate-key").await.json();
     assert_eq!(served.ask("POST /admin/rotate-key?retire").await.status, 204);
     served.ask("POST /admin/compact").await.fails(401, "retired");
