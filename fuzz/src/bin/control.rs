@@ -1,0 +1,5 @@
+#![no_main]
+
+use clewdb_actors::storage::fuzz;
+
+clewdb_fuzz::target!(fuzz::control, fuzz::control_seeds);
