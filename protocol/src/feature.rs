@@ -62,6 +62,8 @@ pub enum Feature {
     Scrub,
     /// The mending mark may name ranges of keys, which an older release would refuse to start on.
     RangeMarks,
+    /// Replicas hold intents, decrees and the cuts of snapshots, and their replies carry the time.
+    Transactions,
 }
 
 impl Feature {
@@ -78,6 +80,9 @@ impl Feature {
             Self::VectorReindexing => (FeatureLevel::V2, "changing a vector's index"),
             Self::Scrub => (FeatureLevel::V2, "a scrub of the cluster"),
             Self::RangeMarks => (FeatureLevel::V2, "remembering damaged ranges"),
+            Self::Transactions => {
+                (FeatureLevel::V2, "a conditional write, transaction or snapshot on a ring")
+            }
         }
     }
 }

@@ -18,6 +18,8 @@ mod model;
 #[doc(hidden)]
 pub mod codec;
 #[doc(hidden)]
+pub mod commit;
+#[doc(hidden)]
 pub mod completion;
 #[doc(hidden)]
 pub mod feature;

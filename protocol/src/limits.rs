@@ -14,6 +14,8 @@ pub const VALUE_BYTES: usize = 16 << 20;
 pub const REQUEST_BYTES: usize = 64 << 20;
 /// Keys, documents or ids in one request or transaction.
 pub const REQUEST_ITEMS: usize = 1 << 20;
+/// Ranges that one serializable transaction scans.
+pub const RANGES: usize = 1_024;
 /// Numbers in a vector.
 pub const DIMENSIONS: usize = 16_384;
 /// Levels of nesting in a payload or a filter.

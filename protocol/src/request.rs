@@ -8,7 +8,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::admin::{AdminRequest, Role};
-use crate::version::Stamp;
+use crate::commit::{Commit, DocumentWrite, Expect, Item, VersionedDocument, VersionedValue};
+use crate::partition::PartitionId;
+use crate::version::{Stamp, Version};
 use crate::{
     AliasChange, CollectionInfo, Consistency, DocId, Durability, Entry, Error, Filter, Mutation,
     Order, Patch, Query, Range, RawDocument, RawHit, Result, Schema, SchemaChange, Selector,
@@ -32,7 +34,8 @@ pub struct Options {
     pub durability: Durability,
     /// The time that is left.
     pub timeout: Duration,
-    /// The version that a client gave its write, so that a retry keeps it.
+    /// The version that a client gave its write, so that a retry keeps it. For a commit it is
+    /// instead the id of one attempt, by which the client can ask for the outcome.
     pub stamp: Option<Stamp>,
 }
 
@@ -59,7 +62,7 @@ pub enum Request {
         keys: Vec<Bytes>,
         snapshot: Option<SnapshotId>,
     },
-    /// Atomic per key, or as a whole if `atomic`, which only a lone node offers.
+    /// Atomic per key, or as a whole if `atomic`.
     Write {
         mutations: Vec<Mutation>,
         atomic: bool,
@@ -88,6 +91,28 @@ pub enum Request {
     Collection(String, CollectionRequest),
     /// Answered by [`Response::Json`].
     Admin(AdminRequest),
+    /// Answered by [`Response::VersionedValues`].
+    GetVersioned {
+        keys: Vec<Bytes>,
+        snapshot: Option<SnapshotId>,
+    },
+    /// Answered by [`Response::VersionedDocuments`].
+    GetDocuments {
+        collection: String,
+        ids: Vec<DocId>,
+        snapshot: Option<SnapshotId>,
+    },
+    /// A plain write of one key. Answered by [`Response::Committed`], with its version.
+    Put(Mutation),
+    /// Answered by [`Response::Committed`] or [`Response::Refused`].
+    Atomic(Box<Commit>),
+    /// Settles the commit that was sent under the stamp `id`. Answered by [`Response::Committed`],
+    /// or by [`Response::Aborted`].
+    Outcome {
+        id: Stamp,
+        home: PartitionId,
+        written: Vec<Item>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -146,6 +171,18 @@ pub enum Response {
     Json(serde_json::Value),
     /// A page, and the position of its last document if there is another page.
     OrderedPage(Vec<RawDocument>, Option<OrderPosition>),
+    VersionedValues(Vec<Option<VersionedValue>>),
+    VersionedDocuments(Vec<Option<VersionedDocument>>),
+    /// With the new version, if exactly one item was written.
+    Committed(Option<Version>),
+    /// Nothing was applied, because the check at this position failed. Its item has the version
+    /// `current`, or is absent.
+    Refused {
+        check: usize,
+        current: Option<Version>,
+    },
+    /// The commit was not applied, and never will be.
+    Aborted,
 }
 
 /// Where a document stands in an [`Order`].
@@ -170,17 +207,19 @@ impl Request {
     pub fn validate(&self) -> Result<()> {
         let size = match self {
             Self::Get { key, .. } => check_key(key)?,
-            Self::GetMany { keys, .. } => total(keys, check_key)?,
+            Self::GetMany { keys, .. } | Self::GetVersioned { keys, .. } => total(keys, check_key)?,
+            Self::GetDocuments { collection, ids, .. } => {
+                limits::check_name("the collection's name", collection)?;
+                total(ids, check_id)?
+            }
+            Self::Put(mutation) => check_mutation(mutation)?,
+            Self::Atomic(commit) => check_commit(commit)?,
+            Self::Outcome { written, .. } => total(written, check_item)?,
             Self::Write { mutations, .. } => total(mutations, check_mutation)?,
             Self::Commit { reads, mutations, .. } => {
                 total(reads, check_key)? + total(mutations, check_mutation)?
             }
-            Self::Scan { range, .. } => {
-                // A bound may be the successor of the longest key.
-                let longest = range.start().len().max(range.end().map_or(0, <[u8]>::len));
-                limits::check_bytes("the key", longest.saturating_sub(1), limits::KEY_BYTES)?;
-                longest
-            }
+            Self::Scan { range, .. } => check_range(range)?,
             Self::Collection(name, request) => {
                 limits::check_name("the collection's name", name)?;
                 request.validate()?
@@ -204,10 +243,12 @@ impl Request {
     pub(crate) fn normalize(&mut self) -> Result<()> {
         match self {
             Self::Collection(_, CollectionRequest::Upsert(documents)) => {
-                documents.iter_mut().try_for_each(|RawDocument { id, payload, .. }| {
-                    payload.normalize().map_err(|error| crate::model::raw::about(id, error))
-                })
+                documents.iter_mut().try_for_each(normalize)
             }
+            Self::Atomic(commit) => commit.documents.iter_mut().try_for_each(|write| match write {
+                DocumentWrite::Upsert(_, document) => normalize(document),
+                DocumentWrite::Delete(..) => Ok(()),
+            }),
             Self::Collection(_, CollectionRequest::Update(_, patch)) => {
                 patch.check_steps()?;
                 patch.payloads().try_for_each(crate::RawPayload::normalize)
@@ -233,8 +274,15 @@ impl Request {
             | Self::Scan { .. }
             | Self::OpenSnapshot
             | Self::ReleaseSnapshot(_)
-            | Self::ListCollections => true,
-            Self::Write { .. } | Self::Commit { .. } | Self::ChangeAliases(_) => false,
+            | Self::ListCollections
+            | Self::GetVersioned { .. }
+            | Self::GetDocuments { .. } => true,
+            Self::Write { .. }
+            | Self::Commit { .. }
+            | Self::ChangeAliases(_)
+            | Self::Put(_)
+            | Self::Atomic(_)
+            | Self::Outcome { .. } => false,
             Self::Collection(_, request) => request.is_read(),
             Self::Admin(request) => request.is_read(),
         }
@@ -246,8 +294,28 @@ impl Request {
         matches!(
             self,
             Self::Write { atomic: false, .. }
+                | Self::Put(_)
                 | Self::Collection(_, C::Upsert(_) | C::Delete(Selector::Ids(_)))
         )
+    }
+
+    /// Whether all of it takes effect at one instant. Its [`Options::stamp`] is then its id.
+    pub fn is_commit(&self) -> bool {
+        matches!(self, Self::Write { atomic: true, .. } | Self::Commit { .. } | Self::Atomic(_))
+    }
+
+    /// The same request as a commit of the most general form, if it [is one](Self::is_commit).
+    pub fn into_commit(self) -> Option<Commit> {
+        match self {
+            Self::Write { mutations, atomic: true } => {
+                Some(Commit { mutations, ..Commit::default() })
+            }
+            Self::Commit { snapshot, reads, mutations } => {
+                Some(Commit::of_keys(Some(snapshot), reads, mutations))
+            }
+            Self::Atomic(commit) => Some(*commit),
+            _ => None,
+        }
     }
 }
 
@@ -317,6 +385,45 @@ fn check_mutation(mutation: &Mutation) -> Result<usize> {
 
 fn check_id(id: &DocId) -> Result<usize> {
     id.validate().map(|()| id.size())
+}
+
+fn check_range(range: &Range) -> Result<usize> {
+    // A bound may be the successor of the longest key.
+    let longest = range.start().len().max(range.end().map_or(0, <[u8]>::len));
+    limits::check_bytes("the key", longest.saturating_sub(1), limits::KEY_BYTES).map(|()| longest)
+}
+
+fn check_item(item: &Item) -> Result<usize> {
+    match item {
+        Item::Key(key) => check_key(key),
+        Item::Document(collection, id) => {
+            limits::check_name("the collection's name", collection)?;
+            check_id(id)
+        }
+    }
+}
+
+fn check_commit(
+    Commit { snapshot, checks, ranges, mutations, documents }: &Commit,
+) -> Result<usize> {
+    let compares = !ranges.is_empty() || checks.iter().any(|it| it.expect == Expect::Unchanged);
+    if compares && snapshot.is_none() {
+        return Err(Error::invalid("a commit that checks for changes needs a snapshot"));
+    }
+    limits::check_items(mutations.len() + documents.len())?;
+    limits::check_count("the number of scanned ranges", ranges.len(), limits::RANGES)?;
+    let check_document = |write: &DocumentWrite| {
+        let named = check_item(&write.item())?;
+        if let DocumentWrite::Upsert(_, document) = write { document.validate() } else { Ok(named) }
+    };
+    Ok(total(checks, |check| check_item(&check.item))?
+        + total(ranges, check_range)?
+        + total(mutations, check_mutation)?
+        + total(documents, check_document)?)
+}
+
+fn normalize(RawDocument { id, payload, .. }: &mut RawDocument) -> Result<()> {
+    payload.normalize().map_err(|error| crate::model::raw::about(id, error))
 }
 
 fn check_selector(selector: &Selector) -> Result<usize> {

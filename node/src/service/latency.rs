@@ -25,12 +25,15 @@ impl Latencies {
     pub(super) fn start(&self, request: &Request) -> Timer<'_> {
         let [get, write, scan, transaction, search, document_read, document_write, admin] = &self.0;
         let histogram = match request {
-            Request::Get { .. } | Request::GetMany { .. } => get,
-            Request::Write { .. } => write,
+            Request::Get { .. } | Request::GetMany { .. } | Request::GetVersioned { .. } => get,
+            Request::Write { .. } | Request::Put(_) => write,
             Request::Scan { .. } => scan,
-            Request::OpenSnapshot | Request::ReleaseSnapshot(_) | Request::Commit { .. } => {
-                transaction
-            }
+            Request::OpenSnapshot
+            | Request::ReleaseSnapshot(_)
+            | Request::Commit { .. }
+            | Request::Atomic(_)
+            | Request::Outcome { .. } => transaction,
+            Request::GetDocuments { .. } => document_read,
             Request::Collection(_, CollectionRequest::Search(_)) => search,
             Request::Collection(_, request) if request.is_read() => document_read,
             Request::Collection(..) => document_write,

@@ -125,6 +125,13 @@ impl Parts {
                 Box::pin(coordinator.commit(&snapshot, reads, mutations, &options)).await?;
                 Response::Done
             }
+            Request::GetVersioned { .. }
+            | Request::GetDocuments { .. }
+            | Request::Put(_)
+            | Request::Atomic(_)
+            | Request::Outcome { .. } => {
+                return Err(clewdb_protocol::Error::unsupported("this node has no conditions"));
+            }
             Request::ListCollections => Response::Collections(self.documents.list()?),
             Request::ChangeAliases(changes) => {
                 Box::pin(self.cluster.membership().change(MapChange::Aliases(changes), deadline()))

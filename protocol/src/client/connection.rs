@@ -104,6 +104,10 @@ impl QuicRoute {
 }
 
 impl Connection {
+    pub(super) fn version(&self) -> ProtocolVersion {
+        self.version
+    }
+
     /// Puts a request into this connection's protocol version, or says which node is too old for it.
     pub(super) fn encode(&self, header: &Header, request: &Request) -> Result<Bytes> {
         wire::encode_request(self.version, header, request).map_err(|error| match error.kind() {

@@ -2,6 +2,9 @@
 //!
 //! A request is repeated only if it cannot have been applied, or if applying it twice is the same as
 //! once. After an attempt that may have been applied, no error but `OutcomeUnknown` is reported.
+//!
+//! On a ring each attempt at a commit has a stamp of its own, which is its id and is sent once. If
+//! the answer is lost, the client asks any node for the outcome.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -9,17 +12,17 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 use super::connection::Connection;
 use super::pool::{Pool, Target};
 use crate::backoff::Backoff;
 use crate::net::link::{CallError, OnSilence};
-use crate::peer::Class;
+use crate::peer::{Class, ProtocolVersion};
 use crate::request::{
     CollectionRequest, MAX_TIMEOUT, Options, Page, Request, Response, SnapshotId,
 };
-use crate::version::HybridTime;
+use crate::version::{HybridTime, Stamp};
 use crate::wire::{Header, NodeMessage};
 use crate::{Backend, Error, ErrorKind, Result};
 
@@ -71,6 +74,15 @@ impl Remote {
                 Ok(response) => return Ok(response),
                 Err(error) => error,
             };
+            let error = match exchange.options.stamp.take_if(|_| exchange.request.is_commit()) {
+                Some(id) if error.kind() == ErrorKind::OutcomeUnknown => {
+                    match Box::pin(self.learn_outcome(exchange, id, error)).await? {
+                        Some(response) => return Ok(response),
+                        None => Error::unavailable("the commit was interrupted, and not applied"),
+                    }
+                }
+                _ => error,
+            };
             if error.kind() == ErrorKind::Overloaded && !self.waits_for_room {
                 return Err(error);
             }
@@ -79,6 +91,41 @@ impl Remote {
                 Box::pin(sleep(pause)).await;
             }
         }
+    }
+
+    /// The answer to the commit that was sent as `id`, or `None` if it will never be applied.
+    async fn learn_outcome(
+        &self,
+        commit: &Exchange,
+        id: Stamp,
+        doubt: Error,
+    ) -> Result<Option<Response>> {
+        let Some(whole) = commit.request.clone().into_commit() else { return Err(doubt) };
+        let request =
+            Request::Outcome { id, home: whole.home(), written: whole.written().collect() };
+        let mut question = Exchange::new(request, Options { stamp: None, ..commit.options });
+        question.deadline = commit.deadline;
+        let mut backoff = Backoff::new(FIRST_PAUSE, LONGEST_PAUSE);
+        let mut cause = doubt.clone();
+        while Instant::now() + FIRST_PAUSE < question.deadline {
+            cause = match self.attempt(&mut question).await {
+                Ok(Response::Aborted) => return Ok(None),
+                Ok(answer) if matches!(commit.request, Request::Atomic(_)) => {
+                    return Ok(Some(answer));
+                }
+                Ok(Response::Committed(_)) => return Ok(Some(Response::Done)),
+                Ok(other) => return Err(other.unexpected()),
+                Err(cause) => cause,
+            };
+            if !cause.is_retryable() && cause.kind() != ErrorKind::OutcomeUnknown {
+                break;
+            }
+            sleep_until(question.deadline.min(Instant::now() + backoff.jittered())).await;
+        }
+        Err(match cause == doubt {
+            true => doubt,
+            false => Error::outcome_unknown(format!("{doubt} (asking for its outcome: {cause})")),
+        })
     }
 
     async fn attempt(&self, exchange: &mut Exchange) -> Result<Response> {
@@ -91,10 +138,11 @@ impl Remote {
             },
         };
         let lone = self.pool.is_lone();
-        let after = self.prepare_time(exchange, lone);
+        let after = self.prepare_time(exchange, lone, connection.version());
         let movable = !lone && exchange.pinned.is_none() && exchange.target == Target::Any;
         let repeatable = exchange.pinned.is_none() && exchange.is_repeatable();
-        let on_silence = if repeatable { OnSilence::GiveUp } else { OnSilence::Wait };
+        let can_ask = exchange.request.is_commit() && exchange.options.stamp.is_some();
+        let on_silence = if repeatable || can_ask { OnSilence::GiveUp } else { OnSilence::Wait };
         let Options { consistency, durability, stamp, timeout: _ } = exchange.options;
         let body = connection
             .encode(&Header { consistency, durability, stamp, after }, &exchange.request)?;
@@ -122,14 +170,20 @@ impl Remote {
     }
 
     /// Gives a write the stamp that it needs, if any, and returns the time that goes with the attempt.
-    fn prepare_time(&self, exchange: &mut Exchange, lone: bool) -> HybridTime {
+    fn prepare_time(
+        &self,
+        exchange: &mut Exchange,
+        lone: bool,
+        version: ProtocolVersion,
+    ) -> HybridTime {
         if exchange.request.is_read() {
             return self.pool.clock.seen();
         }
         let (mut stamper, stamp) = (self.pool.clock.stamper(), &mut exchange.options.stamp);
         // The clock has forgotten a time far ahead, and the stamp was built on it.
         stamp.take_if(|stamp| stamp.time > stamper.last() && exchange.doubt.is_none());
-        if !lone && stamp.is_none() && exchange.request.takes_stamp() {
+        let has_id = exchange.request.is_commit() && version >= ProtocolVersion::V2;
+        if !lone && stamp.is_none() && (has_id || exchange.request.takes_stamp()) {
             *stamp = stamper.stamp(Instant::now());
         }
         stamper.last()
@@ -150,7 +204,8 @@ impl Remote {
             }
             NodeMessage::Written(response, time) => {
                 self.pool.observe(time, &connection);
-                let version = exchange.options.stamp.map(|stamp| stamp.time).or(time);
+                let stamp = exchange.options.stamp.filter(|_| !exchange.request.is_commit());
+                let version = stamp.map(|stamp| stamp.time).or(time);
                 self.pool.clock.stamper().acknowledge(version.unwrap_or_default());
                 Ok(response)
             }
@@ -233,7 +288,9 @@ impl Exchange {
 
     /// Whether applying it twice is the same as applying it once.
     fn is_repeatable(&self) -> bool {
-        self.request.is_read() || (self.options.stamp.is_some() && self.request.takes_stamp())
+        self.request.is_read()
+            || matches!(self.request, Request::Outcome { .. })
+            || (self.options.stamp.is_some() && self.request.takes_stamp())
     }
 
     /// How long to wait before the next attempt, or the error with which the request ends.
@@ -249,6 +306,8 @@ impl Exchange {
         let worth_repeating = match error.kind() {
             ErrorKind::Overloaded => true,
             ErrorKind::OutcomeUnknown if !self.is_repeatable() => false,
+            // A snapshot cannot move. The one repeat is for a commit that needed another stamp.
+            ErrorKind::Unavailable if self.pinned.is_some() => self.backoff.is_none(),
             ErrorKind::Unavailable | ErrorKind::OutcomeUnknown => {
                 now < *self.failing_since.get_or_insert(now) + PATIENCE
             }
@@ -272,7 +331,10 @@ fn snapshot_of(request: &mut Request) -> Option<&mut SnapshotId> {
     match request {
         Request::Get { snapshot, .. }
         | Request::GetMany { snapshot, .. }
-        | Request::Scan { snapshot, .. } => snapshot.as_mut(),
+        | Request::Scan { snapshot, .. }
+        | Request::GetVersioned { snapshot, .. }
+        | Request::GetDocuments { snapshot, .. } => snapshot.as_mut(),
+        Request::Atomic(commit) => commit.snapshot.as_mut(),
         Request::Commit { snapshot, .. } | Request::ReleaseSnapshot(snapshot) => Some(snapshot),
         _ => None,
     }

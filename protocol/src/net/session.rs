@@ -135,6 +135,14 @@ impl Session {
             let response = self.service.call(self.id, request, options).await?;
             return Ok(self.read_reply(response, after, authorize));
         }
+        // Only a ring records the outcome of a commit, and it does so under the client's stamp.
+        if request.is_commit()
+            && self.exchanges_time()
+            && stamp.is_some() == self.service.is_lone()
+            && (stamp.is_some() || self.service.time().is_some())
+        {
+            return Ok(NodeMessage::Topology(self.topology()));
+        }
         let must_observe = if stamp.is_some() {
             self.exchanges_time()
         } else {

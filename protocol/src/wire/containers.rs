@@ -13,6 +13,7 @@ use serde_json::{Number, Value};
 
 use super::{Incoming, Outgoing, Topology, Wire};
 use crate::memory::{self, ALLOCATION_OVERHEAD};
+use crate::partition::PartitionId;
 use crate::request::SnapshotId;
 use crate::version::{HybridTime, Stamp, Version};
 use crate::{Payload, RawPayload, codec, json, limits};
@@ -39,7 +40,7 @@ macro_rules! unversioned {
 
 unversioned!(Serialize::serialize, Deserialize::deserialize:
     bool, u32, u64, usize, f32, f64, String, Box<str>, Bytes, Duration, PathBuf,
-    HybridTime, Stamp, Version, SnapshotId, Topology);
+    HybridTime, Stamp, Version, SnapshotId, Topology, PartitionId);
 unversioned!(codec::json::serialize, codec::json::deserialize: Payload, Value, Number);
 
 /// A payload travels as its text, like a string. A node checks that of a request afterwards.
@@ -67,6 +68,16 @@ impl<T: Wire<V>, const V: u16> Wire<V> for Option<T> {
 
     fn take<'de, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         Ok(Option::deserialize(from)?.map(|Incoming::<T, V>(value)| value))
+    }
+}
+
+impl<T: Wire<V>, const V: u16> Wire<V> for Box<T> {
+    fn put<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        T::put(self, to)
+    }
+
+    fn take<'de, D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        T::take(from).map(Self::new)
     }
 }
 

@@ -27,7 +27,13 @@ enums! {
         ListCollections,
         ChangeAliases(changes: Vec<AliasChange>),
         Collection(name: String, request: CollectionRequest),
-        Admin(#[serde(with = "codec::json")] request: AdminRequest),
+        Admin(#[serde(with = "codec::json")] request: AdminRequest);
+        lacks
+            GetVersioned => "a read of a key's version",
+            GetDocuments => "a read of a document's version, or of a snapshot's documents",
+            Put => "a put that answers with its version",
+            Atomic => "a conditional write, or a transaction that is serializable or has documents",
+            Outcome => "a question for the outcome of a commit"
     }
 
     enum CollectionRequest {
@@ -64,7 +70,13 @@ enums! {
         Count(count: u64),
         Hits(hits: Vec<Vec<RawHit>>),
         Json(report: serde_json::Value);
-        lacks OrderedPage => "a listing ordered by a field"
+        lacks
+            OrderedPage => "a listing ordered by a field",
+            VersionedValues => "versions",
+            VersionedDocuments => "versions",
+            Committed => "versions",
+            Refused => "a failed condition",
+            Aborted => "the outcome of a commit"
     }
 
     enum NodeMessage {

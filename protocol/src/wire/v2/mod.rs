@@ -4,6 +4,7 @@
 //! and name the variant after `; lacks` in version 1. To let this version carry an addition to an
 //! `unchanged` type, declare that type here instead, and likewise each type that contains it.
 
+mod commit;
 mod query;
 mod schema;
 
@@ -12,8 +13,10 @@ use std::path::PathBuf;
 use super::declare::{enums, structs, unchanged};
 use super::{Header, NodeMessage, Topology};
 use crate::admin::{AdminRequest, Role};
+use crate::commit::{Commit, Item, VersionedDocument, VersionedValue};
+use crate::partition::PartitionId;
 use crate::request::{CollectionRequest, OrderPosition, Page, Request, Response, SnapshotId};
-use crate::version::HybridTime;
+use crate::version::{HybridTime, Stamp, Version};
 use crate::{
     AliasChange, Bytes, CollectionInfo, DocId, Edit, Error, Filter, Mutation, Order, Patch, Query,
     Range, RawDocument, RawHit, RawPayload, Schema, SchemaChange, Selector, codec,
@@ -34,6 +37,11 @@ enums! {
         ChangeAliases(changes: Vec<AliasChange>),
         Collection(name: String, request: CollectionRequest),
         Admin(#[serde(with = "codec::json")] request: AdminRequest),
+        GetVersioned { keys: Vec<Bytes>, snapshot: Option<SnapshotId> },
+        GetDocuments { collection: String, ids: Vec<DocId>, snapshot: Option<SnapshotId> },
+        Put(mutation: Mutation),
+        Atomic(commit: Box<Commit>),
+        Outcome { id: Stamp, home: PartitionId, written: Vec<Item> },
     }
 
     enum CollectionRequest {
@@ -86,6 +94,11 @@ enums! {
         Hits(hits: Vec<Vec<RawHit>>),
         Json(report: serde_json::Value),
         OrderedPage(documents: Vec<RawDocument>, last: Option<OrderPosition>),
+        VersionedValues(values: Vec<Option<VersionedValue>>),
+        VersionedDocuments(documents: Vec<Option<VersionedDocument>>),
+        Committed(version: Option<Version>),
+        Refused { check: usize, current: Option<Version> },
+        Aborted,
     }
 
     enum NodeMessage {
