@@ -1,10 +1,11 @@
-//! What tests share: a disk, a network and a clock that fail on demand, and a checker of histories.
+//! What tests share: a disk, a network and a clock that fail on demand, and checkers of histories.
 //!
 //! None of it is part of a node. It is built for this crate's tests, for the fuzz targets, and with
 //! the `testing` feature.
 
 mod disk;
 pub mod history;
+pub mod isolation;
 mod links;
 #[cfg(test)]
 pub(crate) mod mutation;

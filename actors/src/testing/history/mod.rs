@@ -20,7 +20,7 @@ pub use agreement::{Disagreement, View, agree};
 pub use check::{Breach, Violation};
 
 /// Names a client whose writes take rising versions, and that makes one call at a time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ClientId(pub usize);
 
 /// What a client was told of its write.
@@ -33,6 +33,17 @@ pub enum Outcome {
     Unknown,
     /// The same, but it had its place in the order of writes by the time that its call ended.
     Stamped,
+}
+
+impl Outcome {
+    /// What the result of a write says. A disk that fails may have taken the write first.
+    pub fn of<T>(result: &Result<T>) -> Self {
+        match result.as_ref().map_err(|error| error.kind()) {
+            Ok(_) => Self::Acknowledged,
+            Err(ErrorKind::OutcomeUnknown | ErrorKind::Io | ErrorKind::Corruption) => Self::Unknown,
+            Err(_) => Self::Refused,
+        }
+    }
 }
 
 /// A put, or with no value a delete. No two puts to one key may have the same value.
@@ -114,13 +125,9 @@ impl History {
             calls.writes.len() - 1
         });
         let result = call.await;
-        let outcome = match result.as_ref().map_err(|error| error.kind()) {
-            Ok(()) => Outcome::Acknowledged,
-            Err(ErrorKind::OutcomeUnknown | ErrorKind::Io | ErrorKind::Corruption) => {
-                let is_embedded = self.embedded.lock().contains(&client);
-                if is_embedded { Outcome::Stamped } else { Outcome::Unknown }
-            }
-            Err(_) => Outcome::Refused,
+        let outcome = match Outcome::of(&result) {
+            Outcome::Unknown if self.embedded.lock().contains(&client) => Outcome::Stamped,
+            outcome => outcome,
         };
         self.with_calls(key, |calls| {
             (calls.writes[position].ended, calls.writes[position].outcome) = (self.now(), outcome);
