@@ -44,11 +44,11 @@ pub mod simulated;
 mod startup;
 
 pub use clewdb_protocol::{
-    AliasChange, Batch, Bytes, Client, Collection, CollectionInfo, Consistency, Contribution,
-    Database, DocId, Document, Documents, Durability, Entry, Error, ErrorKind, FieldKind, Filter,
-    Fusion, Hit, Language, Metric, Mmr, Order, Patch, Payload, Quantization, Query, Range, Result,
-    Scan, Schema, Selector, Snapshot, TextSpec, ToAddrs, Transaction, VectorSpec, Vectors, admin,
-    limits,
+    AliasChange, Batch, Bytes, Client, Collection, CollectionInfo, Condition, Consistency,
+    Contribution, Database, DocId, Document, Documents, Durability, Entry, Error, ErrorKind,
+    FailedCondition, FieldKind, Filter, Fusion, Hit, IntoVector, Language, Metric, Mmr, Order,
+    Patch, Payload, Quantization, Query, Range, RecordVersion, Result, Scan, Schema, Selector,
+    Snapshot, TextSpec, ToAddrs, Transaction, VectorSpec, Vectors, Versioned, admin, limits,
 };
 pub use config::Config;
 pub use node::Node;

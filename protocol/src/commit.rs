@@ -3,6 +3,8 @@
 //! Conditional writes, atomic batches and transactions are all commits. These types may change
 //! freely; [`wire`](crate::wire) has their forms.
 
+use std::fmt;
+
 use bytes::Bytes;
 
 use crate::partition::PartitionId;
@@ -30,6 +32,21 @@ impl Item {
         match self {
             Self::Key(key) => key.len(),
             Self::Document(collection, id) => collection.len() + id.size(),
+        }
+    }
+}
+
+/// As a message names it.
+impl fmt::Display for Item {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Key(key) => match str::from_utf8(key) {
+                Ok(text) => write!(f, "the key {text:?}"),
+                Err(_) => write!(f, "the key \"{}\"", key.escape_ascii()),
+            },
+            Self::Document(collection, id) => {
+                write!(f, "document {} of {collection:?}", serde_json::Value::from(id.clone()))
+            }
         }
     }
 }
@@ -79,6 +96,8 @@ pub struct Commit {
     pub ranges: Vec<Range>,
     pub mutations: Vec<Mutation>,
     pub documents: Vec<DocumentWrite>,
+    /// Whether puts without a ttl keep the expiry of the live record that they replace.
+    pub keep_expiry: bool,
 }
 
 impl Commit {

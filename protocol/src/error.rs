@@ -5,6 +5,9 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use crate::commit::Item;
+use crate::{FailedCondition, RecordVersion};
+
 const MESSAGE_BYTES: usize = 16 << 10;
 
 /// The result of a ClewDB operation.
@@ -23,7 +26,7 @@ pub enum ErrorKind {
     Unauthorized,
     /// The operation is not offered here. Nothing was applied.
     Unsupported,
-    /// Another writer got there first. Nothing was applied; run the transaction again.
+    /// Another writer got there first, or a condition failed. Nothing was applied; run the transaction again.
     Conflict,
     /// The node has more work than it can take. Nothing was applied; retry later.
     Overloaded,
@@ -43,6 +46,8 @@ pub enum ErrorKind {
 pub struct Error {
     pub(crate) kind: ErrorKind,
     pub(crate) message: Box<str>,
+    #[serde(skip)]
+    pub(crate) failed_condition: Option<Box<FailedCondition>>,
 }
 
 macro_rules! constructors {
@@ -64,7 +69,7 @@ impl Error {
             let [start, end] = cut.map(|at| message.floor_char_boundary(at));
             message.replace_range(start..end, "…");
         }
-        Self { kind, message: message.into() }
+        Self { kind, message: message.into(), failed_condition: None }
     }
 
     /// What the caller should do about it.
@@ -80,6 +85,24 @@ impl Error {
     /// Whether nothing was applied and the same request may succeed later.
     pub fn is_retryable(&self) -> bool {
         matches!(self.kind, ErrorKind::Overloaded | ErrorKind::Unavailable)
+    }
+
+    /// Which condition failed and the record's version, if that is why this is a `Conflict`. It is
+    /// not part of the error's serde form.
+    pub fn failed_condition(&self) -> Option<FailedCondition> {
+        self.failed_condition.as_deref().copied()
+    }
+
+    /// The check at position `check` failed, since `item` has the version `current` or is absent.
+    #[doc(hidden)]
+    pub fn refused(item: &Item, check: usize, current: Option<RecordVersion>) -> Self {
+        let state = match current {
+            Some(version) => format!("now has version {version}"),
+            None => "is now absent, and has no version".into(),
+        };
+        let message = format!("the condition failed and nothing was written: {item} {state}");
+        let failed_condition = Some(Box::new(FailedCondition { check, current }));
+        Self { failed_condition, ..Self::conflict(message) }
     }
 
     constructors! {
@@ -119,7 +142,8 @@ impl Error {
     #[doc(hidden)]
     #[must_use]
     pub fn about(self, subject: impl fmt::Display) -> Self {
-        Self::new(self.kind, format!("{subject}: {}", self.message))
+        let message = format!("{subject}: {}", self.message);
+        Self { failed_condition: self.failed_condition, ..Self::new(self.kind, message) }
     }
 }
 

@@ -52,7 +52,7 @@ pub use bytes::Bytes;
 pub use client::connector;
 pub use client::{Client, ToAddrs};
 #[doc(hidden)]
-pub use database::Backend;
+pub use database::{Backend, require_runtime};
 pub use database::{Collection, Database, Documents, Scan, Snapshot, Transaction};
 pub use error::{Error, ErrorKind, Result};
 pub use model::*;

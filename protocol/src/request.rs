@@ -404,7 +404,7 @@ fn check_item(item: &Item) -> Result<usize> {
 }
 
 fn check_commit(
-    Commit { snapshot, checks, ranges, mutations, documents }: &Commit,
+    Commit { snapshot, checks, ranges, mutations, documents, keep_expiry: _ }: &Commit,
 ) -> Result<usize> {
     let compares = !ranges.is_empty() || checks.iter().any(|it| it.expect == Expect::Unchanged);
     if compares && snapshot.is_none() {

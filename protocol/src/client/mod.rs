@@ -48,6 +48,7 @@ impl Client {
     /// `Overloaded` if the node has all the connections it takes, and `Invalid` for a malformed
     /// address.
     pub async fn connect(addrs: impl ToAddrs, token: impl AsRef<str>) -> Result<Self> {
+        crate::require_runtime()?;
         Self::connect_with(addrs::list(&addrs)?, token.as_ref(), Resolver::system()).await
     }
 

@@ -31,7 +31,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// ```
 #[derive(Clone, Debug)]
 pub struct Collection {
-    database: Database,
+    pub(super) database: Database,
     name: String,
 }
 
@@ -95,7 +95,7 @@ impl Collection {
         self.perform(CollectionRequest::Delete(Selector::Matching(filter))).await
     }
 
-    /// Changes part of a document. Updates made through one node never lose each other.
+    /// Changes part of a document. Updates never lose each other, through whichever nodes.
     ///
     /// # Errors
     /// `NotFound` if there is no such document.

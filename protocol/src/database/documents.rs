@@ -1,11 +1,13 @@
 //! The stream of a collection's documents.
 
+use std::task::{Context, Poll};
+
 use futures_util::future::BoxFuture;
 
 use super::collection::convert;
 use super::paging::{Fetched, Pages, Source, paged_stream};
 use crate::request::{CollectionRequest, OrderPosition, Response};
-use crate::{Collection, DocId, Document, Error, Filter, Order, limits};
+use crate::{Collection, DocId, Document, Error, Filter, Order, Result, limits};
 
 /// A stream of documents, by default in id order. Narrow and order it before reading from it:
 /// after that, any such call makes it yield `Invalid` and end.
@@ -69,6 +71,11 @@ impl Documents {
     /// Whether the documents carry their vectors, as they do by default.
     pub fn with_vectors(self, with_vectors: bool) -> Self {
         self.adjust("with_vectors", |cursor| cursor.vectors = with_vectors)
+    }
+
+    #[inline]
+    fn poll_item(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Document>>> {
+        self.pages.poll_next(cx)
     }
 
     fn adjust(mut self, method: &str, change: impl FnOnce(&mut Cursor)) -> Self {

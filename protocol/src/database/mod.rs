@@ -1,11 +1,18 @@
 //! The operations that an embedded node and a remote client share.
 
 mod collection;
+mod conditional;
+mod contention;
 mod documents;
 mod paging;
+mod reads;
+mod retry;
 mod scan;
 mod snapshot;
+mod transact;
 mod transaction;
+mod typed;
+mod update;
 
 use std::fmt;
 use std::sync::Arc;
@@ -13,16 +20,19 @@ use std::time::Duration;
 
 use bytes::Bytes;
 pub use collection::Collection;
+use contention::Contention;
 pub use documents::Documents;
 use futures_util::future::BoxFuture;
 pub use scan::Scan;
 pub use snapshot::Snapshot;
+use transaction::Isolation;
 pub use transaction::Transaction;
 
 use crate::admin::Admin;
 use crate::request::{CollectionRequest, MAX_TIMEOUT, Options, Request, Response, SnapshotId};
 use crate::{
-    AliasChange, Batch, CollectionInfo, Consistency, Durability, Mutation, Range, Result, Schema,
+    AliasChange, Batch, CollectionInfo, Consistency, Durability, Error, Mutation, Range, Result,
+    Schema,
 };
 
 /// Carries requests to a node: in the same process, or over QUIC.
@@ -57,12 +67,13 @@ pub trait Backend: Send + Sync + 'static {
 pub struct Database {
     backend: Arc<dyn Backend>,
     options: Options,
+    contention: Arc<Contention>,
 }
 
 impl Database {
     #[doc(hidden)]
     pub fn new(backend: Arc<dyn Backend>) -> Self {
-        Self { backend, options: Options::default() }
+        Self { backend, options: Options::default(), contention: Arc::default() }
     }
 
     /// A handle whose requests use this consistency instead of the node's configured R and W.
@@ -124,7 +135,7 @@ impl Database {
         self.write_many(Batch::new().delete(key)).await
     }
 
-    /// Sets many keys in one request. It is atomic per key, and works on any cluster.
+    /// Sets many keys in one request. It is atomic per key.
     pub async fn put_many(
         &self,
         pairs: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>,
@@ -132,17 +143,35 @@ impl Database {
         self.write_many(pairs.into_iter().collect()).await
     }
 
-    /// Applies puts and deletes in one request. It is atomic per key, and works on any cluster.
-    pub async fn write_many(&self, batch: Batch) -> Result<()> {
-        self.write(batch.mutations, false).await
-    }
-
-    /// Applies all of a batch or none of it.
+    /// Applies puts and deletes in one request. It is atomic per key.
     ///
     /// # Errors
-    /// `Unsupported` if the ring has more than one node.
+    /// `Invalid` if the batch has checks or documents.
+    pub async fn write_many(&self, batch: Batch) -> Result<()> {
+        self.write(batch.into_mutations()?, false).await
+    }
+
+    /// Applies all of a batch at one instant, or none of it.
+    ///
+    /// ```no_run
+    /// # async fn example(db: clewdb_protocol::Database) -> clewdb_protocol::Result<()> {
+    /// use clewdb_protocol::{Batch, Condition, Document};
+    ///
+    /// let batch = Batch::new().check("email:ada", Condition::Absent).put("email:ada", "7");
+    /// db.write_atomic(batch.upsert(&db.collection("users"), Document::new(7))).await?;
+    /// # Ok(())
+    /// # }
+    /// ```
+    ///
+    /// # Errors
+    /// `Conflict` only if one of its checks fails. [`Error::failed_condition`] says which.
     pub async fn write_atomic(&self, batch: Batch) -> Result<()> {
-        self.write(batch.mutations, true).await
+        let commit = batch.into_commit()?;
+        // A node of 0.1.0 knows only this form.
+        if commit.checks.is_empty() && commit.documents.is_empty() {
+            return self.write(commit.mutations, true).await;
+        }
+        self.commit(commit).await.map(drop)
     }
 
     /// Streams the entries in `range`, in key order.
@@ -150,10 +179,12 @@ impl Database {
         Scan::new(self.clone(), range, None, Vec::new())
     }
 
-    /// Freezes a view of all keys.
-    ///
-    /// # Errors
-    /// `Unsupported` if the ring has more than one node.
+    /// Like [`scan`](Self::scan), for bounds such as `"a".."b"`, `"a"..` or `..="b"`.
+    pub fn scan_range(&self, range: impl Into<Range>) -> Scan {
+        self.scan(range.into())
+    }
+
+    /// Freezes a view of all keys and documents.
     pub async fn snapshot(&self) -> Result<Snapshot> {
         match self.call(Request::OpenSnapshot).await? {
             Response::Snapshot(id) => Ok(Snapshot::new(self.clone(), id)),
@@ -161,12 +192,25 @@ impl Database {
         }
     }
 
-    /// Begins an optimistic transaction.
-    ///
-    /// # Errors
-    /// `Unsupported` if the ring has more than one node.
+    /// Begins an optimistic transaction, under snapshot isolation.
     pub async fn transaction(&self) -> Result<Transaction> {
-        self.snapshot().await.map(Transaction::new)
+        self.begin(Isolation::Snapshot).await
+    }
+
+    /// Begins a transaction whose commit checks every get and every scanned range, also if it writes
+    /// nothing. That rules out write skew and phantoms.
+    ///
+    /// ```no_run
+    /// # async fn example(db: clewdb_protocol::Database) -> clewdb_protocol::Result<()> {
+    /// let mut tx = db.serializable_transaction().await?;
+    /// if tx.scan(clewdb_protocol::Range::prefix("on-call:")).into_vec().await?.len() > 1 {
+    ///     tx.delete("on-call:ada");
+    /// }
+    /// tx.commit().await
+    /// # }
+    /// ```
+    pub async fn serializable_transaction(&self) -> Result<Transaction> {
+        self.begin(Isolation::Serializable).await
     }
 
     /// Creates a collection.
@@ -214,6 +258,7 @@ impl Database {
     #[doc(hidden)]
     pub async fn call(&self, request: Request) -> Result<Response> {
         request.validate()?;
+        require_runtime()?;
         self.backend.call(request, self.options).await
     }
 
@@ -224,7 +269,15 @@ impl Database {
     }
 
     fn with(&self, options: Options) -> Self {
-        Self { backend: Arc::clone(&self.backend), options }
+        Self {
+            backend: Arc::clone(&self.backend),
+            options,
+            contention: Arc::clone(&self.contention),
+        }
+    }
+
+    async fn begin(&self, isolation: Isolation) -> Result<Transaction> {
+        Ok(Transaction::new(self.snapshot().await?, isolation))
     }
 
     async fn perform(&self, request: Request) -> Result<()> {
@@ -262,6 +315,19 @@ impl fmt::Debug for Database {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Database").field("options", &self.options).finish_non_exhaustive()
     }
+}
+
+/// Refuses to go on where tokio's timers would panic.
+#[inline]
+pub fn require_runtime() -> Result<()> {
+    // Inside a task the first test is enough, and it only reads a thread-local.
+    if tokio::task::try_id().is_some() || tokio::runtime::Handle::try_current().is_ok() {
+        return Ok(());
+    }
+    Err(Error::invalid(
+        "this call needs a tokio runtime, and the thread has none; await it in one, or use \
+         BlockingNode or BlockingClient",
+    ))
 }
 
 fn owned_keys(keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Vec<Bytes> {

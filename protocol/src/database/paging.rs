@@ -72,6 +72,11 @@ impl<S: Source> Pages<S> {
         }
     }
 
+    /// Whether the caller has had all the items that it asked for.
+    pub(super) fn is_at_limit(&self) -> bool {
+        self.remaining == 0
+    }
+
     /// Makes `error` the next item, and the last.
     fn fail(&mut self, error: Error) {
         (self.source, self.page) = (None, Vec::new().into_iter());
@@ -116,7 +121,8 @@ impl<S: Source> Pages<S> {
     }
 }
 
-/// Gives a type with a `pages` field its `Stream`, and the methods that need no trait in scope.
+/// Gives a type with a `pages` field and a `poll_item` method its `Stream`, and the methods that
+/// need no trait in scope.
 macro_rules! paged_stream {
     ($type:ident, $item:ident) => {
         impl $type {
@@ -130,7 +136,7 @@ macro_rules! paged_stream {
             /// The next item. Dropping this future loses none.
             #[inline]
             pub async fn next(&mut self) -> Option<$crate::Result<$item>> {
-                std::future::poll_fn(|cx| self.pages.poll_next(cx)).await
+                std::future::poll_fn(|cx| self.poll_item(cx)).await
             }
 
             /// Reads all that is left into memory.
@@ -146,7 +152,7 @@ macro_rules! paged_stream {
                 mut self: std::pin::Pin<&mut Self>,
                 cx: &mut std::task::Context<'_>,
             ) -> std::task::Poll<Option<Self::Item>> {
-                self.pages.poll_next(cx)
+                self.poll_item(cx)
             }
         }
 

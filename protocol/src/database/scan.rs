@@ -1,18 +1,21 @@
 //! Ordered scans, with a transaction's own writes laid over them.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::task::{Context, Poll};
 
 use futures_util::future::BoxFuture;
 
 use super::paging::{Fetched, Pages, Source, paged_stream};
+use super::reads::ScanWatch;
 use crate::request::{Request, Response};
 use crate::version::UnixMillis;
-use crate::{Database, Entry, Mutation, Range, Snapshot};
+use crate::{Database, Entry, Mutation, Range, Result, Snapshot};
 
 /// A stream of entries in key order, which holds about a megabyte at a time.
 ///
 /// On a lone node it reads one snapshot, taken at the first poll. In a larger ring each page is
-/// read at the handle's consistency, so writes made during the scan may or may not show.
+/// read at the handle's consistency, so writes made during the scan may or may not show. The scan
+/// of a [`Snapshot`] is frozen on any ring.
 ///
 /// ```no_run
 /// # async fn example(db: clewdb_protocol::Database) -> clewdb_protocol::Result<()> {
@@ -26,6 +29,8 @@ use crate::{Database, Entry, Mutation, Range, Snapshot};
 #[must_use = "a scan reads nothing until it is polled"]
 pub struct Scan {
     pages: Pages<Cursor>,
+    /// Present in a transaction.
+    watch: Option<ScanWatch>,
 }
 
 paged_stream!(Scan, Entry);
@@ -39,13 +44,32 @@ impl Scan {
         overlay: Vec<Mutation>,
     ) -> Self {
         let cursor = Cursor { database, range, reverse: false, snapshot, overlay: overlay.into() };
-        Self { pages: Pages::new(cursor) }
+        Self { pages: Pages::new(cursor), watch: None }
+    }
+
+    pub(super) fn watched_by(self, watch: ScanWatch) -> Self {
+        Self { watch: Some(watch), ..self }
     }
 
     /// Goes from the highest key down. Once reading has begun, the scan yields `Invalid` instead.
     pub fn reverse(mut self) -> Self {
         self.pages.adjust("reverse", |cursor| cursor.reverse = true);
+        if let Some(watch) = &mut self.watch {
+            watch.reverse = true;
+        }
         self
+    }
+
+    #[inline]
+    fn poll_item(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Entry>>> {
+        let polled = self.pages.poll_next(cx);
+        if let Some(watch) = &mut self.watch
+            && let Poll::Ready(yielded) = &polled
+            && (yielded.is_some() || !self.pages.is_at_limit())
+        {
+            watch.note(yielded.as_ref());
+        }
+        polled
     }
 }
 

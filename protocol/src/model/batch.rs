@@ -5,7 +5,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Result, limits};
+use crate::commit::{Check, Commit, DocumentWrite, Item};
+use crate::{Collection, Condition, DocId, Document, Error, Result, limits};
 
 /// A key and its value.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,15 +59,26 @@ impl Mutation {
     }
 }
 
-/// Puts and deletes to send in one request. The last one on a key wins.
+/// Writes to send in one request. The last one on a key or a document wins.
+///
+/// Only [`write_atomic`](crate::Database::write_atomic) takes a batch with checks or documents. A
+/// [`Collection`] that is passed in only gives its name.
 ///
 /// ```
-/// let batch = clewdb_protocol::Batch::new().put("a", "1").delete("b");
-/// assert_eq!(batch.len(), 2);
+/// use clewdb_protocol::{Batch, Condition};
+///
+/// let mut batch = Batch::new().check("a", Condition::Absent).put("a", "1").delete("b");
+/// for n in 0..10 {
+///     batch.push_put(format!("row:{n}"), "empty");
+/// }
+/// assert_eq!(batch.len(), 13);
 /// ```
 #[derive(Clone, Debug, Default)]
 pub struct Batch {
-    pub(crate) mutations: Vec<Mutation>,
+    mutations: Vec<Mutation>,
+    checks: Vec<Check>,
+    /// A document that cannot be sent leaves the reason in its place.
+    documents: Vec<Result<DocumentWrite>>,
 }
 
 impl Batch {
@@ -77,40 +89,124 @@ impl Batch {
 
     /// Adds a put.
     #[must_use]
-    pub fn put(self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
-        self.with(Mutation::new(key.as_ref(), Some(value.as_ref()), None))
+    pub fn put(mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
+        self.push_put(key, value);
+        self
     }
 
     /// Adds a put that expires after `ttl`.
     #[must_use]
     pub fn put_with_ttl(
-        self,
+        mut self,
         key: impl AsRef<[u8]>,
         value: impl AsRef<[u8]>,
         ttl: Duration,
     ) -> Self {
-        self.with(Mutation::new(key.as_ref(), Some(value.as_ref()), Some(ttl)))
+        self.push_put_with_ttl(key, value, ttl);
+        self
     }
 
     /// Adds a delete.
     #[must_use]
-    pub fn delete(self, key: impl AsRef<[u8]>) -> Self {
-        self.with(Mutation::new(key.as_ref(), None, None))
+    pub fn delete(mut self, key: impl AsRef<[u8]>) -> Self {
+        self.push_delete(key);
+        self
     }
 
-    /// The number of puts and deletes.
+    /// Lets the batch apply only if `condition` holds for `key`, as it is before the writes.
+    #[must_use]
+    pub fn check(self, key: impl AsRef<[u8]>, condition: impl Into<Condition>) -> Self {
+        self.with_check(Item::Key(Bytes::copy_from_slice(key.as_ref())), condition.into())
+    }
+
+    /// Adds a document, which replaces the one with the same id.
+    #[must_use]
+    pub fn upsert(mut self, collection: &Collection, document: Document) -> Self {
+        let upsert = |document| DocumentWrite::Upsert(collection.name().to_owned(), document);
+        self.documents.push(document.try_into().map(upsert));
+        self
+    }
+
+    /// Adds the delete of a document.
+    #[must_use]
+    pub fn delete_document(mut self, collection: &Collection, id: impl Into<DocId>) -> Self {
+        self.documents.push(Ok(DocumentWrite::Delete(collection.name().to_owned(), id.into())));
+        self
+    }
+
+    /// Like [`check`](Self::check), for a document.
+    #[must_use]
+    pub fn check_document(
+        self,
+        collection: &Collection,
+        id: impl Into<DocId>,
+        condition: impl Into<Condition>,
+    ) -> Self {
+        self.with_check(Item::Document(collection.name().to_owned(), id.into()), condition.into())
+    }
+
+    /// Like [`put`](Self::put), in place.
+    pub fn push_put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
+        self.mutations.push(Mutation::new(key.as_ref(), Some(value.as_ref()), None));
+    }
+
+    /// Like [`put_with_ttl`](Self::put_with_ttl), in place.
+    pub fn push_put_with_ttl(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        ttl: Duration,
+    ) {
+        self.mutations.push(Mutation::new(key.as_ref(), Some(value.as_ref()), Some(ttl)));
+    }
+
+    /// Like [`delete`](Self::delete), in place.
+    pub fn push_delete(&mut self, key: impl AsRef<[u8]>) {
+        self.mutations.push(Mutation::new(key.as_ref(), None, None));
+    }
+
+    /// Adds all that `later` holds, in place: `batch.append(Batch::new().upsert(&papers, paper))`.
+    pub fn append(&mut self, later: Self) {
+        self.mutations.extend(later.mutations);
+        self.checks.extend(later.checks);
+        self.documents.extend(later.documents);
+    }
+
+    /// The number of writes and checks.
     pub fn len(&self) -> usize {
-        self.mutations.len()
+        self.mutations.len() + self.checks.len() + self.documents.len()
     }
 
     /// Whether the batch holds nothing.
     pub fn is_empty(&self) -> bool {
-        self.mutations.is_empty()
+        self.len() == 0
     }
 
-    fn with(mut self, mutation: Mutation) -> Self {
-        self.mutations.push(mutation);
+    pub(crate) fn into_commit(self) -> Result<Commit> {
+        let Self { mutations, checks, documents } = self;
+        let documents = documents.into_iter().collect::<Result<_>>()?;
+        Ok(Commit { checks, mutations, documents, ..Commit::default() })
+    }
+
+    /// Its puts and deletes of keys, if it has nothing else.
+    pub(crate) fn into_mutations(self) -> Result<Vec<Mutation>> {
+        let other = match (&self.checks[..], &self.documents[..]) {
+            ([], []) => return Ok(self.mutations),
+            ([], _) => "`upsert` or `delete_document`",
+            _ => "`check` or `check_document`",
+        };
+        Err(Error::invalid(format!("`write_many` takes no batch with {other}; use `write_atomic`")))
+    }
+
+    fn with_check(mut self, item: Item, condition: Condition) -> Self {
+        self.checks.push(Check { item, expect: condition.into() });
         self
+    }
+}
+
+impl<K: AsRef<[u8]>, V: AsRef<[u8]>> Extend<(K, V)> for Batch {
+    fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, pairs: I) {
+        pairs.into_iter().for_each(|(key, value)| self.push_put(key, value));
     }
 }
 

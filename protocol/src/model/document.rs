@@ -14,6 +14,31 @@ pub type Payload = serde_json::Map<String, Value>;
 /// A document's vectors by name. The default vector's name is empty.
 pub type Vectors = BTreeMap<String, Vec<f32>>;
 
+/// What can be given as a vector: `&Vec<f32>`, and all that converts into a `Vec<f32>`, such as an
+/// array or a slice. `Form` only keeps those two apart, and is inferred.
+///
+/// ```
+/// let embedding = vec![0.1, 0.9];
+/// let query = clewdb_protocol::Query::new().vector(&embedding);
+/// let document = clewdb_protocol::Document::new(1).vector(embedding);
+/// ```
+pub trait IntoVector<Form> {
+    /// The numbers.
+    fn into_vector(self) -> Vec<f32>;
+}
+
+impl<T: Into<Vec<f32>>> IntoVector<Vec<f32>> for T {
+    fn into_vector(self) -> Vec<f32> {
+        self.into()
+    }
+}
+
+impl IntoVector<&[f32]> for &Vec<f32> {
+    fn into_vector(self) -> Vec<f32> {
+        self.clone()
+    }
+}
+
 /// A searchable record.
 ///
 /// ```
@@ -42,14 +67,18 @@ impl Document {
 
     /// Sets the default vector.
     #[must_use]
-    pub fn vector(self, vector: impl Into<Vec<f32>>) -> Self {
+    pub fn vector<Form>(self, vector: impl IntoVector<Form>) -> Self {
         self.named_vector("", vector)
     }
 
     /// Sets the vector called `name`.
     #[must_use]
-    pub fn named_vector(mut self, name: impl Into<String>, vector: impl Into<Vec<f32>>) -> Self {
-        self.vectors.insert(name.into(), vector.into());
+    pub fn named_vector<Form>(
+        mut self,
+        name: impl Into<String>,
+        vector: impl IntoVector<Form>,
+    ) -> Self {
+        self.vectors.insert(name.into(), vector.into_vector());
         self
     }
 

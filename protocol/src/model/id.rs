@@ -86,6 +86,18 @@ impl From<&str> for DocId {
     }
 }
 
+impl From<&u64> for DocId {
+    fn from(number: &u64) -> Self {
+        Self::Number(*number)
+    }
+}
+
+impl From<&String> for DocId {
+    fn from(text: &String) -> Self {
+        Self::Text(text.clone())
+    }
+}
+
 impl From<&DocId> for DocId {
     fn from(id: &DocId) -> Self {
         id.clone()

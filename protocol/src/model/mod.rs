@@ -1,6 +1,7 @@
 //! What users store and ask for: keys, documents, schemas and queries.
 
 mod batch;
+mod condition;
 mod document;
 #[doc(hidden)]
 pub mod filter;
@@ -14,11 +15,13 @@ mod query;
 mod range;
 pub(crate) mod raw;
 mod schema;
+pub(crate) mod typed;
 
 #[doc(hidden)]
 pub use batch::Mutation;
 pub use batch::{Batch, Entry};
-pub use document::{Document, Payload, Vectors};
+pub use condition::{Condition, FailedCondition, RecordVersion, Versioned};
+pub use document::{Document, IntoVector, Payload, Vectors};
 pub use filter::Filter;
 pub use hit::{Contribution, Hit};
 pub use id::DocId;

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::document::validate_vector;
-use crate::{DocId, Filter, Payload, RawPayload, Result, codec, limits};
+use crate::{DocId, Filter, IntoVector, Payload, RawPayload, Result, codec, limits};
 
 /// The documents that an update or a delete acts on.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -102,14 +102,18 @@ impl Patch {
 
     /// Sets the default vector.
     #[must_use]
-    pub fn vector(self, vector: impl Into<Vec<f32>>) -> Self {
+    pub fn vector<Form>(self, vector: impl IntoVector<Form>) -> Self {
         self.named_vector("", vector)
     }
 
     /// Sets the vector called `name`.
     #[must_use]
-    pub fn named_vector(self, name: impl Into<String>, vector: impl Into<Vec<f32>>) -> Self {
-        self.with(Edit::SetVector(name.into(), vector.into()))
+    pub fn named_vector<Form>(
+        self,
+        name: impl Into<String>,
+        vector: impl IntoVector<Form>,
+    ) -> Self {
+        self.with(Edit::SetVector(name.into(), vector.into_vector()))
     }
 
     /// Removes the vector called `name`. The default vector's name is empty.

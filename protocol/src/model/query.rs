@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::plan::added;
-use crate::{Filter, Fusion, Mmr, Prefetch, Sort, codec};
+use crate::{Filter, Fusion, IntoVector, Mmr, Prefetch, Sort, codec};
 
 /// What one ranking orders documents by.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -119,14 +119,18 @@ impl Query {
 
     /// Ranks by nearness of the default vector.
     #[must_use]
-    pub fn vector(self, vector: impl Into<Vec<f32>>) -> Self {
+    pub fn vector<Form>(self, vector: impl IntoVector<Form>) -> Self {
         self.named_vector("", vector)
     }
 
     /// Ranks by nearness of the vector called `name`.
     #[must_use]
-    pub fn named_vector(self, name: impl Into<String>, vector: impl Into<Vec<f32>>) -> Self {
-        self.rank_by(Target::Vector { name: name.into(), vector: vector.into() })
+    pub fn named_vector<Form>(
+        self,
+        name: impl Into<String>,
+        vector: impl IntoVector<Form>,
+    ) -> Self {
+        self.rank_by(Target::Vector { name: name.into(), vector: vector.into_vector() })
     }
 
     /// Weighs the ranking added last, or if there is none the prefetch added last. In the default

@@ -1,5 +1,7 @@
 //! Ranges of keys, in byte order.
 
+use std::ops;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -11,6 +13,7 @@ use serde::{Deserialize, Serialize};
 /// let range = Range::prefix("user:").after("user:1").before("user:5");
 /// assert!(range.contains("user:10"));
 /// assert!(!range.contains("user:1") && !range.contains("user:5"));
+/// assert_eq!(Range::from("a".."b"), Range::all().starting_at("a").before("b"));
 /// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Range {
@@ -90,6 +93,42 @@ impl Range {
     #[must_use]
     pub fn past(self, key: &[u8], reverse: bool) -> Self {
         if reverse { self.before(key) } else { self.after(key) }
+    }
+}
+
+impl<K: AsRef<[u8]>> From<ops::Range<K>> for Range {
+    fn from(bounds: ops::Range<K>) -> Self {
+        Self::all().starting_at(bounds.start).before(bounds.end)
+    }
+}
+
+impl<K: AsRef<[u8]>> From<ops::RangeInclusive<K>> for Range {
+    fn from(bounds: ops::RangeInclusive<K>) -> Self {
+        Self::all().starting_at(bounds.start()).through(bounds.end())
+    }
+}
+
+impl<K: AsRef<[u8]>> From<ops::RangeFrom<K>> for Range {
+    fn from(bounds: ops::RangeFrom<K>) -> Self {
+        Self::all().starting_at(bounds.start)
+    }
+}
+
+impl<K: AsRef<[u8]>> From<ops::RangeTo<K>> for Range {
+    fn from(bounds: ops::RangeTo<K>) -> Self {
+        Self::all().before(bounds.end)
+    }
+}
+
+impl<K: AsRef<[u8]>> From<ops::RangeToInclusive<K>> for Range {
+    fn from(bounds: ops::RangeToInclusive<K>) -> Self {
+        Self::all().through(bounds.end)
+    }
+}
+
+impl From<ops::RangeFull> for Range {
+    fn from(_: ops::RangeFull) -> Self {
+        Self::all()
     }
 }
 

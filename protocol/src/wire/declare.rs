@@ -7,6 +7,7 @@
 //!
 //! What the API has and the version does not goes after `; lacks`, with the words for its refusal.
 //! A field that is lacking must hold its `Default` when it is sent, and gets that when it is received.
+//! A struct's field after `; omits` is a detail that stays behind, and is received as its `Default`.
 //!
 //! ```text
 //! enum Request {
@@ -31,6 +32,7 @@ macro_rules! structs {
         struct $name:ident {
             $($(#[$field_attr:meta])* $field:ident: $type:ty),+ $(,)?
             $(; lacks $($lacking:ident => $what:literal),+ $(,)?)?
+            $(; omits $omitted:ident)?
         }
     )+) => {$(
         impl $crate::wire::Wire<VERSION> for $name {
@@ -41,7 +43,7 @@ macro_rules! structs {
                 struct Form<'a> {
                     $($(#[$field_attr])* $field: Outgoing<'a, $type, VERSION>),+
                 }
-                let Self { $($field,)+ $($($lacking,)+)? } = self;
+                let Self { $($field,)+ $($($lacking,)+)? $($omitted: _)? } = self;
                 $($(
                     let [given, default] = [$lacking, &Default::default()];
                     if given != default {
@@ -58,7 +60,11 @@ macro_rules! structs {
                     $($(#[$field_attr])* $field: $crate::wire::Incoming<$type, VERSION>),+
                 }
                 let Form { $($field),+ } = serde::Deserialize::deserialize(from)?;
-                Ok(Self { $($field: $field.0,)+ $($($lacking: Default::default(),)+)? })
+                Ok(Self {
+                    $($field: $field.0,)+
+                    $($($lacking: Default::default(),)+)?
+                    $($omitted: Default::default())?
+                })
             }
         }
     )+};

@@ -124,7 +124,8 @@ structs! {
 
     struct Entry { key: Bytes, value: Bytes, expires_at_ms: Option<u64> }
 
-    struct Error { kind: ErrorKind, message: Box<str> }
+    // A failed condition travels as `Response::Refused`, and becomes an error at the caller's end.
+    struct Error { kind: ErrorKind, message: Box<str>; omits failed_condition }
 }
 
 names! {

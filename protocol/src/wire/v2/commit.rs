@@ -29,6 +29,7 @@ structs! {
         ranges: Vec<Range>,
         mutations: Vec<Mutation>,
         documents: Vec<DocumentWrite>,
+        keep_expiry: bool,
     }
 
     struct VersionedValue { value: Bytes, version: Version, expires_at_ms: Option<u64> }
