@@ -48,14 +48,26 @@ pub fn audit(world: &mut World) -> Result<(), Failed> {
     let scrubbed = world.succeed("a scrub", async move { admin.scrub().await })?;
     ensure!(scrubbed.damage_found == 0 || !is_all_in_ring(world), "{scrubbed:?}");
 
+    let user = |db: &Database| User::new(&world.workload, db.clone(), Access::Remote);
+    let users = Vec::from_iter(entrances.iter().map(user));
+    world.succeed("a transaction through each node", async move {
+        users[0].read_all_items().await?;
+        users[users.len() - 1].revive_keys().await?;
+        futures_util::future::try_join_all(users.iter().map(User::commit_alone)).await.map(drop)
+    })?;
+    world.run_until(|world| is_at_rest(world).and_then(|()| replicas_agree(world)))?;
+
     let mut user = User::new(&world.workload, entrances[0].clone(), Access::Remote);
     world.succeed("the last reads", async move {
         let answered = user.read_all_keys().await
             && user.read_all_documents().await
             && user.check_all_leases().await;
         ensure!(answered, "a healthy cluster has failed a read");
+        user.read_all_items().await?;
+        user.check_all_tallies().await?;
         user.check_transactions().await
     })?;
+    world.workload.check_calls();
     if let Err(violation) = world.workload.check_history() {
         trace::fail(violation);
     }

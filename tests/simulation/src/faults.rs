@@ -108,7 +108,9 @@ pub fn inject(world: &mut World) -> Result<(), Failed> {
         if process::now() < next {
             continue;
         }
-        next = process::now() + up_to(world.plan.calm) + Duration::from_millis(1);
+        // Commits begin on the beat, so a fault soon after it finds them at any of their steps.
+        let calm = up_to(world.plan.calm).as_millis() / world.plan.beat.as_millis();
+        next = process::now() + world.plan.beat * calm as u32 + world.plan.until_beat(16);
         let Some(&fault) = faults.choose(&mut rand::rng()) else { continue };
         let (target, span) = (random_range(0..world.machines.len()), pick(&[300, 2_000, 7_000]));
         let span = up_to(Duration::from_millis(span));

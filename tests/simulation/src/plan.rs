@@ -9,6 +9,8 @@ use rand::seq::IndexedRandom;
 use rand::{random_bool, random_range};
 
 use crate::faults::Fault;
+use crate::process;
+use crate::workload::groups::{Action, Shape};
 
 #[derive(Debug)]
 pub struct Plan {
@@ -37,6 +39,14 @@ pub struct Plan {
     pub keys: usize,
     /// The longest that a client rests between two requests.
     pub rest: Duration,
+    /// The share of the requests that go to the groups, and what those requests may be.
+    pub group_share: f64,
+    pub actions: Vec<Action>,
+    pub groups: Vec<Shape>,
+    /// How long the clients stay with one group.
+    pub turn: Duration,
+    /// Requests on the groups, and faults, tend to begin at multiples of this.
+    pub beat: Duration,
 }
 
 impl Plan {
@@ -61,6 +71,11 @@ impl Plan {
             memory_bytes: pick(&[16 << 10, 64 << 10, 1 << 20]),
             keys: pick(&[3, 8, 24]),
             rest: Duration::from_millis(pick(&[60, 150, 400])),
+            group_share: pick(&[0.15, 0.4, 0.7]),
+            actions: Action::draw(),
+            groups: (0..pick(&[1, 3, 8])).map(|_| Shape::draw()).collect(),
+            turn: Duration::from_millis(pick(&[500, 1_000, 2_000])),
+            beat: Duration::from_millis(pick(&[100, 250])),
         };
         // A copy may be destroyed only where a quorum of others remains, and only one in a run.
         let redundant = plan.nodes >= 3 && plan.replicas >= 3;
@@ -82,6 +97,12 @@ impl Plan {
     /// Whether some node may lose what it has acknowledged.
     pub fn destroys_a_copy(&self) -> bool {
         self.faults.iter().any(|fault| fault.destroys())
+    }
+
+    /// The time until the next beat, and then as long as up to that many messages take.
+    pub fn until_beat(&self, messages: u32) -> Duration {
+        let past = process::now().as_millis() % self.beat.as_millis();
+        self.beat - Duration::from_millis(past as u64) + up_to(self.latency * messages)
     }
 
     /// Whether one node is all there ever is.

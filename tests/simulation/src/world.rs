@@ -156,6 +156,14 @@ impl World {
         self.clients.step(end);
         process::settle(end);
         self.watch_maps();
+        self.watch_level();
+    }
+
+    fn watch_level(&self) {
+        let has_risen = |map: &Arc<ClusterMap>| map.feature_level >= FeatureLevel::V2;
+        let mut staying = self.held.iter().filter(|(it, _)| self.machines[**it].start_at.is_some());
+        let everywhere = staying.all(|(_, map)| has_risen(map));
+        self.workload.level.watch(self.map().is_some_and(has_risen), everywhere);
     }
 
     /// There is one sequence of maps, and no node goes back in it.

@@ -29,7 +29,7 @@ pub(super) async fn prepare(db: &Database) -> Result<()> {
     notes.upsert((0..FIXED as u64).map(|n| document(&format!("fixed/{n}"), "fixed", n * 37))).await
 }
 
-fn document(id: &str, set: &str, revision: u64) -> Document {
+pub(super) fn document(id: &str, set: &str, revision: u64) -> Document {
     let words = (0..=revision % 4).map(|n| WORDS[((revision / 4 + n * n) % 5) as usize]);
     let body = format!("note {}", Vec::from_iter(words).join(" "));
     let document = Document::new(id).vector(vector_of(revision)).field("body", body);

@@ -8,7 +8,7 @@ use futures_util::FutureExt;
 use futures_util::future::join_all;
 use rand::{random_bool, random_range};
 
-use super::{Access, Overlap, User};
+use super::{Overlap, User};
 use crate::trace::ensure;
 
 /// What one client has read of each key. Its own later write must beat all of that.
@@ -113,13 +113,7 @@ impl User {
         value: Option<Bytes>,
         began: std::time::Duration,
     ) {
-        // Replies of protocol version 1 carry no time.
-        let hears_time = match self.access {
-            Access::Embedded => true,
-            Access::Remote => !self.workload.plan.upgrades,
-            Access::Released => false,
-        };
-        if let Some(value) = value.clone().filter(|_| hears_time) {
+        if let Some(value) = value.clone().filter(|_| self.hears_time()) {
             ensure!(
                 !self.seen.overwritten.contains(&value),
                 "{:?} read {} in {key}, overwrote it, and then read it again",

@@ -4,7 +4,10 @@
 
 pub mod documents;
 pub mod expiry;
+pub mod groups;
 pub mod keys;
+mod level;
+mod tallies;
 pub mod transactions;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -12,8 +15,9 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use clewdb_actors::testing::history::{ClientId, History, Violation};
+use clewdb_actors::testing::isolation::Calls;
 use clewdb_protocol::{Consistency, Database, ErrorKind, Result};
-use rand::random_range;
+use rand::{random_bool, random_range};
 
 use crate::faults::Fault;
 use crate::plan::{Plan, pick, up_to};
@@ -24,6 +28,10 @@ use crate::{branches, process, trace};
 pub struct Workload {
     pub plan: Arc<Plan>,
     pub history: History,
+    /// The calls on the groups of keys and documents.
+    pub calls: Calls,
+    pub level: level::Level,
+    pub tallies: tallies::Tallies,
     pub leases: expiry::Leases,
     pub journals: transactions::Journals,
     /// How often a machine's clock has been set.
@@ -58,6 +66,9 @@ impl Workload {
         Arc::new(Self {
             plan,
             history: History::on(process::moment),
+            calls: Calls::default(),
+            level: level::Level::default(),
+            tallies: tallies::Tallies::default(),
             leases: expiry::Leases::default(),
             journals: transactions::Journals::default(),
             clock_changes: AtomicU64::new(0),
@@ -119,6 +130,14 @@ impl Workload {
         self.history.check(self.skew())
     }
 
+    /// Judges the calls on the groups, and fails the run with what each checker has found.
+    pub fn check_calls(&self) {
+        let violations = self.calls.check(self.skew());
+        let checkers = Vec::from_iter(violations.iter().map(|it| it.checker.to_string()));
+        let details = String::from_iter(violations.iter().map(|it| format!("\n  {it}")));
+        ensure!(violations.is_empty(), "violated: {}{details}", checkers.join(", "));
+    }
+
     /// A number that no other value of this run holds.
     fn serial(&self) -> u64 {
         self.serials.fetch_add(1, Relaxed)
@@ -162,6 +181,7 @@ pub struct User {
     db: Database,
     workload: Arc<Workload>,
     seen: keys::Seen,
+    versions: groups::Versions,
 }
 
 impl User {
@@ -170,7 +190,8 @@ impl User {
         if access == Access::Embedded {
             workload.history.set_embedded(id);
         }
-        Self { id, access, db, workload: Arc::clone(workload), seen: keys::Seen::default() }
+        let (seen, versions) = Default::default();
+        Self { id, access, db, workload: Arc::clone(workload), seen, versions }
     }
 
     /// Makes requests whenever the workload is running.
@@ -188,6 +209,9 @@ impl User {
     }
 
     async fn request(&mut self) {
+        if random_bool(self.workload.plan.group_share) {
+            return Box::pin(self.use_groups()).await;
+        }
         let overlap = match random_range(0..3) {
             0 => pick(&self.workload.overlaps()),
             _ => Overlap::QUORUM,
@@ -197,6 +221,15 @@ impl User {
             55..83 => self.use_documents(overlap).await,
             83..91 => self.use_leases().await,
             _ => self.use_transactions().await,
+        }
+    }
+
+    /// Replies of protocol version 1 carry no time.
+    fn hears_time(&self) -> bool {
+        match self.access {
+            Access::Embedded => true,
+            Access::Remote => !self.workload.plan.upgrades,
+            Access::Released => false,
         }
     }
 

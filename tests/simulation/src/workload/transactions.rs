@@ -1,18 +1,19 @@
-//! What only a ring of one offers: transactions, snapshots, atomic batches and ordered durability.
+//! Books that transactions and atomic batches keep balanced, and a lone node's ordered durability.
 //!
-//! The requests go to larger rings too, which must refuse them rather than weaken them.
+//! A power cut may take a buffered commit, but never a part of one.
 
 use std::time::Duration;
 
 use bytes::Bytes;
-use clewdb_protocol::{Batch, Database, Durability, Range, Result};
+use clewdb_protocol::{Batch, Database, Durability, ErrorKind, Range, Result, Transaction};
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use rand::{random_bool, random_range};
 
+use super::level::Needs;
 use super::{Access, User};
-use crate::branches;
 use crate::faults::Fault;
+use crate::plan::pick;
 use crate::trace::ensure;
 
 /// Transfers keep the sum of the accounts, and atomic batches keep the twins equal.
@@ -37,6 +38,7 @@ pub(super) async fn prepare(db: &Database) -> Result<()> {
 impl User {
     pub(super) async fn use_transactions(&self) {
         let alone = self.access == Access::Embedded && self.workload.plan.is_lone();
+        let had_risen = self.workload.level.has_risen();
         let (request, outcome) = match random_range(0..if alone { 7 } else { 4 }) {
             0 | 1 => ("transfer", self.transfer().await),
             2 => ("atomic batch", self.write_twins().await),
@@ -44,9 +46,7 @@ impl User {
             4 => ("dropped put", self.drop_a_put().await),
             _ => ("journal", self.write_journal().await),
         };
-        if self.workload.note(request, outcome).is_some() {
-            branches::reach(&format!("{request} completed"));
-        }
+        self.conclude(request, Needs::Level, had_risen, outcome);
     }
 
     /// Checks what must hold once all writes have ended.
@@ -67,17 +67,28 @@ impl User {
 
     async fn transfer(&self) -> Result<()> {
         let (from, amount) = (random_range(0..ACCOUNTS.len()), random_range(1..100));
-        let mut transaction = self.db.transaction().await?;
-        for (account, change) in [(from, -amount), ((from + 1) % ACCOUNTS.len(), amount)] {
-            let balance = number_in(&transaction.get(ACCOUNTS[account]).await?);
-            transaction.put(ACCOUNTS[account], (balance + change).to_string());
+        let db = self.at_any_durability();
+        if random_bool(0.3) {
+            return db
+                .transact(async move |it: &mut Transaction| pay(it, from, amount).await)
+                .await;
         }
+        let mut transaction = db.transaction().await?;
+        pay(&mut transaction, from, amount).await?;
         transaction.commit().await
     }
 
     async fn write_twins(&self) -> Result<()> {
         let value = self.workload.serial().to_string();
-        self.db.write_atomic(Batch::from_iter(TWINS.map(|key| (key, &value)))).await
+        let batch = Batch::from_iter(TWINS.map(|key| (key, &value)));
+        let outcome = self.at_any_durability().write_atomic(batch).await;
+        let conflicts = outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Conflict);
+        ensure!(!conflicts, "a batch with no checks gave {outcome:?}");
+        outcome
+    }
+
+    fn at_any_durability(&self) -> Database {
+        self.db.with_durability(pick(&[Durability::Synced, Durability::Buffered]))
     }
 
     async fn read_snapshot(&self) -> Result<()> {
@@ -118,6 +129,14 @@ impl User {
         }
         Ok(())
     }
+}
+
+async fn pay(transaction: &mut Transaction, from: usize, amount: i64) -> Result<()> {
+    for (account, change) in [(from, -amount), ((from + 1) % ACCOUNTS.len(), amount)] {
+        let balance = number_in(&transaction.get(ACCOUNTS[account]).await?);
+        transaction.put(ACCOUNTS[account], (balance + change).to_string());
+    }
+    Ok(())
 }
 
 pub fn check_books(accounts: &[Option<Bytes>], twins: &[Option<Bytes>]) {
