@@ -115,6 +115,8 @@ fn is_at_rest(world: &World) -> Result<(), String> {
             "doubts a peer"
         } else if status.pending_hints > 0 {
             "holds hints"
+        } else if node.cluster.replica().pending_intents() > 0 {
+            "holds intents"
         } else if status.damaged_partitions > 0 {
             "is replacing damaged data"
         } else if node.tree.status().iter().any(|actor| actor.state != ActorState::Running) {
