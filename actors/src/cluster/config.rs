@@ -4,7 +4,7 @@ use clewdb_protocol::Result;
 
 use super::membership::{self, DEFAULT_REPLICAS};
 use super::ring::MAX_REPLICAS;
-use super::{hints, quorum, repair, scrub};
+use super::{hints, quorum, repair, scrub, transactions};
 
 #[derive(Clone, Debug, Default)]
 pub struct Config {
@@ -13,6 +13,7 @@ pub struct Config {
     pub hints: hints::Config,
     pub repair: repair::Config,
     pub scrub: scrub::Config,
+    pub transactions: transactions::Config,
 }
 
 impl Config {

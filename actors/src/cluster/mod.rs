@@ -7,10 +7,12 @@ pub mod clock;
 mod config;
 mod consensus;
 pub mod coordinator;
+mod decrees;
 pub mod documents;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 pub mod hints;
+mod intents;
 pub mod membership;
 mod merkle;
 mod packer;
@@ -24,6 +26,7 @@ mod swim;
 #[cfg(test)]
 pub(crate) mod tests;
 mod tombstones;
+pub mod transactions;
 mod transfer;
 pub mod wire;
 
@@ -51,10 +54,11 @@ use membership::{Identity, Membership};
 use merkle::Trees;
 use quorum::Quorum;
 use repair::Repair;
-use replica::{QuorumMessage, Replica};
+use replica::{QuorumMessage, Replica, Route};
 use scrub::Scrub;
 use streaming::Streaming;
 use tombstones::FloorStore;
+use transactions::Transactions;
 use transfer::{Client, Eraser, Meters, Puller, Throttle};
 use wire::Service;
 
@@ -74,6 +78,7 @@ struct Parts {
     membership: Membership,
     replica: Replica,
     coordinator: Coordinator,
+    transactions: Transactions,
     hints: Hints,
     repair: Repair,
     search: Search,
@@ -115,7 +120,7 @@ impl Cluster {
             Membership::start(&branch, identity, store(), links, config.membership).await?;
         config.quorum.validate(membership.map().replicas)?;
 
-        let replica = Replica::new(store(), search.clone(), membership.clone());
+        let replica = Replica::open(store(), search.clone(), membership.clone()).await?;
         let hints = Hints::new(config.hints);
         let sink = hints.clone();
         let quorum = Quorum::new(
@@ -134,6 +139,9 @@ impl Cluster {
             start_transfers(&branch, &replica, client, eraser, config.repair).await?;
         let (members, local) = (membership.clone(), replica.clone());
         let scrub = Scrub::start(&branch, config.scrub, store(), members, local, streaming).await?;
+        let parts = (membership.clone(), replica.clone(), coordinator.clone());
+        let transactions =
+            Transactions::start(&branch, config.transactions, store(), parts).await?;
         let replayer = Replayer { storage, membership: membership.clone(), quorum: quorum.clone() };
         hints.start(&branch, replayer).await?;
         quorum.start(&branch).await?;
@@ -144,6 +152,7 @@ impl Cluster {
             membership,
             replica,
             coordinator,
+            transactions,
             hints,
             repair,
             search,
@@ -177,6 +186,10 @@ impl Cluster {
 
     pub fn coordinator(&self) -> &Coordinator {
         &self.0.coordinator
+    }
+
+    pub fn transactions(&self) -> &Transactions {
+        &self.0.transactions
     }
 
     pub fn repair(&self) -> &Repair {
@@ -246,13 +259,18 @@ impl Cluster {
         // The other services' futures are boxed to keep that of every quorum request small.
         match wire::split(message)? {
             (Service::Members, message) => membership.handle(from, message, deadline).boxed().await,
-            (Service::Quorum, message) => match codec::decode(&message)? {
-                QuorumMessage::Replica(epoch, request) => {
-                    memory::charge(request.working_bytes(message.len()))?;
-                    replica.serve(from, epoch, request, deadline).await?.encode()
-                }
-                QuorumMessage::Status => codec::encode(&Report(self.replica_status())),
-            },
+            (Service::Quorum, message) => {
+                let (route, request, is_timed) = match codec::decode(&message)? {
+                    QuorumMessage::Timed(route, request) => (route, request, true),
+                    QuorumMessage::Replica(epoch, request) => {
+                        (Route { epoch, is_majority: true }, request, false)
+                    }
+                    QuorumMessage::Status => return codec::encode(&Report(self.replica_status())),
+                };
+                memory::charge(request.working_bytes(message.len()))?;
+                let response = replica.serve(from, route, request, deadline).await?;
+                response.encode(is_timed.then(|| membership.clock().latest()))
+            }
             (Service::Repair, message) => repair.handle(from, message, deadline).boxed().await,
             (Service::Scrub, message) => scrub.handle(from, message, deadline).boxed().await,
             (Service::Documents, message) => match documents.get() {

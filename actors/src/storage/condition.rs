@@ -1,6 +1,7 @@
 //! What must hold for a batch to be applied, and what became of it.
 
 use bytes::Bytes;
+use clewdb_protocol::Range;
 
 use super::{Keyspace, SeqNo, Snapshot};
 
@@ -9,17 +10,24 @@ use super::{Keyspace, SeqNo, Snapshot};
 pub enum Condition {
     Always,
     /// Leaves out each write whose version is not above the stored one. Of a batch's writes to one
-    /// key with one version, the first is therefore applied.
+    /// key with one version, the first is therefore applied. An erasure is never left out.
     IfNewer,
     /// [`IfNewer`](Self::IfNewer), compared as if damaged blocks were already dropped. This is how
     /// their replacement gets in.
     IfNewerThanReadable,
-    /// Fails with `Conflict` if one of `keys` was written after `since` was taken. Only `keys` are
-    /// checked, so they must include the keys that the batch writes.
+    /// Fails with `Conflict` if one of `keys`, or a key of [`Keyspace::Keys`] in one of `ranges`, was
+    /// written after `since` was taken. Nothing else is checked, not even what the batch writes.
     Unchanged {
         since: Snapshot,
         keys: Vec<(Keyspace, Bytes)>,
+        ranges: Vec<Range>,
     },
+}
+
+impl Condition {
+    pub fn unchanged(since: Snapshot, keys: Vec<(Keyspace, Bytes)>) -> Self {
+        Self::Unchanged { since, keys, ranges: Vec::new() }
+    }
 }
 
 /// What a batch did.

@@ -10,7 +10,7 @@ use clewdb_protocol::{Error, Result};
 
 use super::{Header, Keyspace};
 
-/// The newest format that this build reads, and the one it writes.
+/// The format of every file but the manifest.
 pub(super) const FORMAT: u32 = 1;
 pub(super) const SIGNATURE_BYTES: usize = 16;
 
@@ -39,12 +39,22 @@ pub(super) fn signature(magic: &[u8; 8], format: u32) -> Vec<u8> {
 }
 
 pub(super) fn check_signature(bytes: &[u8], magic: &[u8; 8], path: &Path, at: usize) -> Result<()> {
+    read_signature(bytes, (magic, FORMAT), path, at).map(drop)
+}
+
+/// The file's format, if that is no newer than `newest`.
+pub(super) fn read_signature(
+    bytes: &[u8],
+    (magic, newest): (&[u8; 8], u32),
+    path: &Path,
+    at: usize,
+) -> Result<u32> {
     let format = (bytes.get(at..at + SIGNATURE_BYTES).and_then(strip_checksum))
         .and_then(|signature| Reader(signature.strip_prefix(magic)?).u32());
     match format {
-        Some(FORMAT) => Ok(()),
-        Some(newer) if newer > FORMAT => Err(Error::unsupported(format!(
-            "{} has format version {newer}, and this ClewDB reads up to {FORMAT}; upgrade it",
+        Some(format) if (1..=newest).contains(&format) => Ok(format),
+        Some(newer) if newer > newest => Err(Error::unsupported(format!(
+            "{} has format version {newer}, and this ClewDB reads up to {newest}; upgrade it",
             path.display()
         ))),
         _ => Err(Error::corruption(path, Some(at as u64), "its signature is wrong")),

@@ -64,7 +64,7 @@ pub use observer::{Change, Observer, Previous};
 pub use offline::simulated::Offline;
 pub use offline::{restore, salvage, verify};
 pub(crate) use prefetch::{prefetch, prefetch_line};
-pub use read::{Cursor, Snapshot};
+pub use read::{Changes, Cursor, Snapshot};
 pub use record::{Entry, Header, Keyspace, Record, RecordRef, SeqNo, StoreId, Write};
 pub use recovery::OnLostWrites;
 pub use retention::Retention;

@@ -19,15 +19,23 @@ pub enum Keyspace {
     /// Small node-local state, under keys prefixed by their owner. All of it is also kept in
     /// memory, and each synced write to it rewrites the control file.
     Meta = 4,
+    /// Intents and votes. It takes writes only after
+    /// [`allow_transactions`](super::Storage::allow_transactions).
+    Transactions = 5,
 }
 
 impl Keyspace {
-    pub const ALL: [Self; 5] =
-        [Self::Keys, Self::Documents, Self::Postings, Self::Hints, Self::Meta];
+    pub const ALL: [Self; 6] =
+        [Self::Keys, Self::Documents, Self::Postings, Self::Hints, Self::Meta, Self::Transactions];
 
     /// Whether the other nodes of a ring hold its records too.
     pub const fn is_replicated(self) -> bool {
         matches!(self, Self::Keys | Self::Documents)
+    }
+
+    /// Whether what damage takes from it must come from other nodes. The engine mends the rest.
+    pub const fn is_mended_by_peers(self) -> bool {
+        self.is_replicated() || matches!(self, Self::Transactions)
     }
 
     pub const fn name(self) -> &'static str {
@@ -37,6 +45,7 @@ impl Keyspace {
             Self::Postings => "postings",
             Self::Hints => "hints",
             Self::Meta => "meta",
+            Self::Transactions => "transactions",
         }
     }
 }

@@ -96,7 +96,8 @@ pub(super) fn recover(
     manifest.discard_obsolete(dir)?;
 
     let (store_id, meta) = (manifest.store_id, ArcSwap::from_pointee(meta));
-    let shared = Arc::new(Shared { store_id, published, meta, tables, health: Arc::default() });
+    let (health, wants_transactions) = (Arc::default(), manifest.allows_transactions.into());
+    let shared = Arc::new(Shared { store_id, published, meta, tables, health, wants_transactions });
     let jobs = Jobs::new(lock, Arc::clone(&shared.health));
     let (first_log, next_log) = (manifest.first_log, last_log.next());
     Ok(Recovered { shared, jobs, first_log, next_log, durable })

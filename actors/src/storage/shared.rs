@@ -2,6 +2,7 @@
 //! the directory.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use arc_swap::ArcSwap;
 
@@ -18,6 +19,8 @@ pub(super) struct Shared {
     pub meta: ArcSwap<MetaRecords>,
     pub tables: Arc<TableMaker>,
     pub health: Arc<Health>,
+    /// Whether each manifest from now on is to allow the keyspace of transactions.
+    pub wants_transactions: AtomicBool,
 }
 
 impl Shared {

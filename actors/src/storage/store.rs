@@ -1,6 +1,7 @@
 //! The handle through which the rest of the node uses the engine.
 
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -55,6 +56,8 @@ struct Inner {
     /// Weak, like the retention, because either may hold a handle to this store.
     observers: Weak<Observers>,
     retention: Weak<RetentionSlot>,
+    /// Whether the manifest on disk allows the keyspace of transactions.
+    allows_transactions: AtomicBool,
     throttle: Throttle,
     abandoned: AbandonedWrites,
     writer: Handle<writer::Message>,
@@ -108,6 +111,7 @@ impl Storage {
             committer: Arc::downgrade(&committer),
             observers: Arc::downgrade(&observers),
             retention: Arc::downgrade(&retention),
+            allows_transactions: shared.wants_transactions.load(SeqCst).into(),
             throttle: Throttle::default(),
             abandoned: AbandonedWrites::default(),
             writer: Handle::new(WRITE_QUEUE),
@@ -316,6 +320,20 @@ impl Storage {
         Ok(())
     }
 
+    /// Gives the manifest the format that allows [`Keyspace::Transactions`], unless it has it.
+    pub async fn allow_transactions(&self, deadline: Instant) -> Result<()> {
+        if self.0.allows_transactions.load(SeqCst) {
+            return Ok(());
+        }
+        self.0.shared.wants_transactions.store(true, SeqCst);
+        // Only a flush that has something to write replaces the manifest.
+        let nothing = vec![Write::erase(Keyspace::Meta, "")];
+        Box::pin(self.write(nothing, Condition::Always, Durability::Buffered, deadline)).await?;
+        Box::pin(self.flush(deadline)).await?;
+        self.0.allows_transactions.store(true, SeqCst);
+        Ok(())
+    }
+
     /// Flushes, and merges all tables of each keyspace into the last level. Meanwhile it needs free
     /// space for a copy of the largest keyspace.
     pub async fn compact(&self, deadline: Instant) -> Result<()> {
@@ -363,7 +381,7 @@ impl Storage {
     /// hid become visible, and observers hear nothing of it. A table that is gone is no error, and
     /// one that turns out to have more than `damage` is left as it is, with `Unavailable`.
     ///
-    /// The engine sees to the keyspaces that are not replicated by itself.
+    /// The engine sees to the keyspaces that need no peers by itself.
     pub async fn drop_damaged(&self, damage: &Damage, deadline: Instant) -> Result<()> {
         // The replacement must not be less durable than the loss.
         self.sync(deadline).await?;

@@ -25,17 +25,23 @@ pub(super) fn drive(
     options: Options,
 ) -> BoxFuture<'static, Result<Response>> {
     use CollectionRequest as C;
+    let is_shared = || !parts.cluster.coordinator().is_lone();
     let (items, outlasts_caller) = match &request {
-        // A lone node stores a batch in one step.
-        Request::Write { mutations, .. } if mutations.len() > 1 => {
-            (mutations.len(), !parts.cluster.coordinator().is_lone())
+        // A commit that is left halfway keeps others waiting for its keys.
+        Request::Write { mutations, atomic: true } => (mutations.len(), is_shared()),
+        Request::Commit { reads, mutations, .. } => (reads.len() + mutations.len(), is_shared()),
+        Request::Atomic(it) => {
+            (it.checks.len() + it.mutations.len() + it.documents.len(), is_shared())
         }
+        // A lone node stores a batch in one step.
+        Request::Write { mutations, .. } if mutations.len() > 1 => (mutations.len(), is_shared()),
         Request::Collection(_, C::Upsert(documents)) => (documents.len(), true),
         Request::Collection(_, C::Delete(selector) | C::Update(selector, _)) => {
             (if let Selector::Ids(ids) = selector { ids.len() } else { 0 }, true)
         }
         Request::Collection(..) => (0, false),
-        Request::GetMany { keys, .. } => (keys.len(), false),
+        Request::GetMany { keys, .. } | Request::GetVersioned { keys, .. } => (keys.len(), false),
+        Request::GetDocuments { ids, .. } => (ids.len(), false),
         Request::Get { .. } | Request::Scan { .. } => {
             let memory = parts.account();
             return Box::pin(memory.cover(parts.timed(session, request, options)));

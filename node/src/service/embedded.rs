@@ -31,8 +31,13 @@ impl Backend for Embedded {
         let Some(node) = self.0.load_full().map(Dispatcher) else {
             return Box::pin(async { Err(Error::unavailable("the node has shut down")) });
         };
-        let may_be_large = matches!(request, Request::Get { .. } | Request::GetMany { .. })
-            || matches!(&request, Request::Collection(_, request) if request.is_read());
+        let may_be_large = matches!(
+            request,
+            Request::Get { .. }
+                | Request::GetMany { .. }
+                | Request::GetVersioned { .. }
+                | Request::GetDocuments { .. }
+        ) || matches!(&request, Request::Collection(_, request) if request.is_read());
         // An HTTP request has an account already, and its caller is to hear of a refusal at once.
         if !may_be_large || memory::is_counted() {
             return node.call(EMBEDDED, request, options);

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use clewdb_actors::storage::Snapshot;
+use clewdb_actors::cluster::coordinator::Snapshot;
 use clewdb_actors::supervision::{Capacity, Context, Handle, Supervisor, Worker};
 use clewdb_protocol::request::SnapshotId;
 use clewdb_protocol::{Error, Result};

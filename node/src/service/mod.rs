@@ -10,11 +10,13 @@ use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use clewdb_actors::cluster::Cluster;
+use clewdb_actors::cluster::coordinator::Snapshot;
 use clewdb_actors::cluster::documents::Documents;
 use clewdb_actors::cluster::ring::MapChange;
-use clewdb_actors::storage::{Snapshot, Storage};
+use clewdb_actors::storage::{Keyspace, Record, Storage};
 use clewdb_actors::supervision::Tree;
 use clewdb_protocol::admin::Liveness;
+use clewdb_protocol::commit::VersionedValue;
 use clewdb_protocol::memory::Budget;
 use clewdb_protocol::request::{MAX_TIMEOUT, Options, Request, Response, SnapshotId};
 use clewdb_protocol::trust::{KeyStore, TokenId};
@@ -89,9 +91,13 @@ impl Parts {
         let deadline = || Instant::now() + options.timeout;
         // Everything but a write is boxed, which keeps small the future that each request allocates.
         Ok(match request {
-            Request::Write { mutations, atomic } => {
-                coordinator.write_keys(mutations, atomic, &options).await?;
+            Request::Write { mutations, atomic: false } => {
+                coordinator.write_keys(mutations, &options).await?;
                 Response::Done
+            }
+            Request::Put(mutation) => {
+                let stamp = Box::pin(coordinator.write_keys(vec![mutation], &options)).await?;
+                Response::Committed(Some(Version::of(stamp)))
             }
             Request::Get { key, snapshot: None } if let Some(value) = coordinator.try_get(&key) => {
                 Response::Value(value?)
@@ -113,24 +119,27 @@ impl Parts {
                 Box::pin(self.scan(range, reverse, limit, leased(snapshot)?, pin_for, &options))
                     .await?
             }
-            Request::OpenSnapshot => {
-                Response::Snapshot(self.leases.grant(session, coordinator.snapshot()?)?)
-            }
+            Request::OpenSnapshot => Response::Snapshot(
+                self.leases.grant(session, Box::pin(coordinator.snapshot(&options)).await?)?,
+            ),
             Request::ReleaseSnapshot(id) => {
                 self.leases.release(session, id);
                 Response::Done
             }
-            Request::Commit { snapshot, reads, mutations } => {
-                let snapshot = self.leases.get(session, snapshot)?;
-                Box::pin(coordinator.commit(&snapshot, reads, mutations, &options)).await?;
-                Response::Done
+            request @ (Request::Write { .. } | Request::Commit { .. } | Request::Atomic(_)) => {
+                Box::pin(self.commit(session, request, &options)).await?
             }
-            Request::GetVersioned { .. }
-            | Request::GetDocuments { .. }
-            | Request::Put(_)
-            | Request::Atomic(_)
-            | Request::Outcome { .. } => {
-                return Err(clewdb_protocol::Error::unsupported("this node has no conditions"));
+            Request::Outcome { id, home, written } => {
+                Box::pin(self.cluster.transactions().outcome(id, home, written, &options)).await?
+            }
+            Request::GetVersioned { keys, snapshot } => {
+                Box::pin(self.get_versioned(keys, leased(snapshot)?, &options)).await?
+            }
+            Request::GetDocuments { collection, ids, snapshot } => {
+                let snapshot = leased(snapshot)?;
+                let found =
+                    self.documents.get_versioned(&collection, ids, snapshot.as_ref(), options);
+                Response::VersionedDocuments(Box::pin(found).await?)
             }
             Request::ListCollections => Response::Collections(self.documents.list()?),
             Request::ChangeAliases(changes) => {
@@ -147,7 +156,45 @@ impl Parts {
         })
     }
 
-    /// Where a snapshot can be had, a scan that does not fit one page leases it to the session `pin_for`.
+    async fn commit(
+        &self,
+        session: SessionId,
+        request: Request,
+        options: &Options,
+    ) -> Result<Response> {
+        // The older forms of a commit have no conditions, and are answered with no version.
+        let is_general = matches!(request, Request::Atomic(_));
+        let commit = request.into_commit().unwrap_or_default();
+        let snapshot = commit.snapshot.map(|id| self.leases.get(session, id)).transpose()?;
+        let response =
+            self.cluster.transactions().commit(commit, snapshot.as_ref(), options).await?;
+        Ok(if is_general { response } else { Response::Done })
+    }
+
+    async fn get_versioned(
+        &self,
+        keys: Vec<Bytes>,
+        snapshot: Option<Snapshot>,
+        options: &Options,
+    ) -> Result<Response> {
+        let found = self.cluster.coordinator().get_records(
+            Keyspace::Keys,
+            keys,
+            snapshot.as_ref(),
+            options,
+        );
+        let versioned = |record: Option<Record>| {
+            let Record { version, expires_at, value } = record?;
+            Some(VersionedValue {
+                value: value?,
+                version,
+                expires_at_ms: expires_at.map(|at| at.0),
+            })
+        };
+        Ok(Response::VersionedValues(found.await?.into_iter().map(versioned).collect()))
+    }
+
+    /// On a lone node, a scan that does not fit one page leases a snapshot to the session `pin_for`.
     async fn scan(
         &self,
         range: Range,
@@ -158,7 +205,10 @@ impl Parts {
         options: &Options,
     ) -> Result<Response> {
         let coordinator = self.cluster.coordinator();
-        let snapshot = snapshot.or_else(|| pin_for.and_then(|_| coordinator.try_snapshot()));
+        let snapshot = match pin_for.filter(|_| coordinator.is_lone()) {
+            Some(_) => Some(coordinator.snapshot(options).await?),
+            None => snapshot,
+        };
         let mut page =
             coordinator.scan_keys(range, reverse, limit, snapshot.as_ref(), options).await?;
         if let (Some(session), Some(snapshot), Some(_)) = (pin_for, snapshot, &page.resume) {

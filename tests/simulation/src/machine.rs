@@ -195,6 +195,7 @@ impl Machine {
         cluster.hints.enabled = plan.hints;
         cluster.repair.interval = plan.repair_interval;
         cluster.repair.tombstone_grace = plan.tombstone_grace;
+        cluster.transactions.retention = plan.tombstone_grace * 2;
         cluster.scrub.interval = Duration::from_secs(3);
         cluster.scrub.bytes_per_second = 64 << 10;
         settings

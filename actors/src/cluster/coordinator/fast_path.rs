@@ -2,24 +2,27 @@
 //!
 //! While this node is the whole ring, its storage is the whole database and its clock is above every
 //! stored version. A read can then go straight to storage, and a write can be stamped on arrival and
-//! stored without comparing versions. Snapshots, transactions and atomic batches rest on that.
-//! Every other request, and these too on any other ring, takes the fan-out.
+//! stored without comparing versions. A snapshot is then one of its storage, and a commit one
+//! batch. Every other request, and these too on any other ring, takes the fan-out.
 //!
 //! The fast path ends when a second node starts to join. A read checks the ring before and after it
 //! looks. A write checks while it holds the replica's fence, which the replica drains before it
-//! takes the first write of the new ring.
+//! takes the first write of the new ring. It also pauses while this node holds an intent, which an
+//! earlier ring may have left, or a node outside the ring may have placed.
 
 use bytes::Bytes;
 use clewdb_protocol::request::{Options, Page};
-use clewdb_protocol::{Error, Mutation, Range, Result, memory};
+use clewdb_protocol::version::Stamp;
+use clewdb_protocol::{Mutation, Range, Result, memory};
 
 use super::keys::stamped;
+use super::read::Values;
 use super::scan::page_limit;
 use super::snapshot::live_value;
-use super::{Coordinator, Inner};
+use super::{Coordinator, Inner, Snapshot};
 use crate::cluster::quorum::deadline_of;
-use crate::cluster::replica::ITEM_BYTES;
-use crate::storage::{Condition, Keyspace, Snapshot, Write};
+use crate::cluster::replica::{Held, ITEM_BYTES};
+use crate::storage::{self, Condition, Keyspace, Record, Write};
 
 impl Coordinator {
     /// Whether this node is the whole ring, with no other joining.
@@ -37,14 +40,12 @@ impl Coordinator {
         })
     }
 
-    /// A snapshot, if this node is alone. It stays true to its moment if a second node joins later.
-    pub fn try_snapshot(&self) -> Option<Snapshot> {
-        self.try_read(|| self.0.storage.snapshot())
-    }
-
-    /// Like [`try_snapshot`](Self::try_snapshot), but `Unsupported` on any other ring.
-    pub fn snapshot(&self) -> Result<Snapshot> {
-        self.try_snapshot().ok_or_else(|| self.needs_lone_node("a snapshot or a transaction"))
+    /// A snapshot that has every write which a quorum has acknowledged.
+    pub async fn snapshot(&self, options: &Options) -> Result<Snapshot> {
+        match self.try_snapshot() {
+            Some(snapshot) => Ok(Snapshot::Local(snapshot)),
+            None => Box::pin(self.open_cut(deadline_of(options))).await.map(Snapshot::Ring),
+        }
     }
 
     /// The value of each key, as of `snapshot` if one is given.
@@ -54,10 +55,29 @@ impl Coordinator {
         snapshot: Option<&Snapshot>,
         options: &Options,
     ) -> Result<Vec<Option<Bytes>>> {
-        match snapshot.cloned().or_else(|| self.try_snapshot()) {
-            Some(snapshot) => self.get_from(snapshot, keys).await,
-            None => Box::pin(self.get_from_owners(keys, options)).await,
-        }
+        let records = self.get_records(Keyspace::Keys, keys, snapshot, options).await?;
+        Ok(records.into_iter().map(|record| record?.value).collect())
+    }
+
+    /// The same with the whole record, unless that is a tombstone or has expired.
+    pub async fn get_records(
+        &self,
+        keyspace: Keyspace,
+        keys: Vec<Bytes>,
+        snapshot: Option<&Snapshot>,
+        options: &Options,
+    ) -> Result<Vec<Option<Record>>> {
+        let cut = match snapshot.cloned().or_else(|| self.try_snapshot().map(Snapshot::Local)) {
+            Some(Snapshot::Local(snapshot)) => {
+                return self.read_from(snapshot, keyspace, keys).await;
+            }
+            Some(Snapshot::Ring(cut)) => Some(cut),
+            None => None,
+        };
+        let found =
+            Box::pin(self.look_up(cut.as_deref(), keyspace, keys, Values::One, options)).await?;
+        let live = |held: Option<Held>| held.filter(|it| it.value.is_some()).map(Held::into_record);
+        Ok(found.into_iter().map(live).collect())
     }
 
     /// The next page of `range`, as of `snapshot` if one is given.
@@ -69,70 +89,49 @@ impl Coordinator {
         snapshot: Option<&Snapshot>,
         options: &Options,
     ) -> Result<Page> {
-        match snapshot.cloned().or_else(|| self.try_snapshot()) {
-            Some(snapshot) => self.scan_from(&snapshot, &range, reverse, page_limit(limit)?),
-            None => Box::pin(self.scan_owners(range, reverse, limit, options)).await,
-        }
+        let cut = match snapshot.cloned().or_else(|| self.try_snapshot().map(Snapshot::Local)) {
+            Some(Snapshot::Local(it)) => {
+                return self.scan_from(&it, &range, reverse, page_limit(limit)?);
+            }
+            Some(Snapshot::Ring(cut)) => Some(cut),
+            None => None,
+        };
+        Box::pin(self.scan_owners(cut.as_deref(), range, reverse, limit, options)).await
     }
 
-    /// Applies `mutations`, of which the last on a key wins. Each is atomic by itself, or all
-    /// together if `atomic`, which only a lone node offers.
+    /// Applies `mutations`, of which the last on a key wins, and returns their stamp. Each is atomic by
+    /// itself.
     ///
     /// If the future is dropped, the write may still be applied.
     pub async fn write_keys(
         &self,
         mut mutations: Vec<Mutation>,
-        atomic: bool,
         options: &Options,
-    ) -> Result<()> {
+    ) -> Result<Stamp> {
         // A client's stamp may be that of a retry, so it has to be compared even on a lone node.
-        if (atomic || options.stamp.is_none())
-            && let Some(outcome) = self.try_write(&mut mutations, Condition::Always, options).await
+        if options.stamp.is_none()
+            && let Some(outcome) = self.try_write(&mut mutations, options).await
         {
             return outcome;
-        }
-        if atomic {
-            return Err(self.needs_lone_node("an all-or-nothing batch"));
         }
         Box::pin(self.write_to_owners(mutations, options)).await
     }
 
-    /// Applies `mutations` together, unless one of their keys or of `reads` has been written since
-    /// `snapshot` was taken.
-    pub async fn commit(
-        &self,
-        snapshot: &Snapshot,
-        reads: Vec<Bytes>,
-        mut mutations: Vec<Mutation>,
-        options: &Options,
-    ) -> Result<()> {
-        let written = mutations.iter().map(|mutation| mutation.key.clone());
-        let keys = reads.into_iter().chain(written).map(|key| (Keyspace::Keys, key)).collect();
-        let condition = Condition::Unchanged { since: snapshot.clone(), keys };
-        let outcome = self.try_write(&mut mutations, condition, options).await;
-        outcome.unwrap_or_else(|| Err(self.needs_lone_node("a transaction")))
-    }
-
-    /// Runs `read` if this node is alone. Before the first check it may not have had all the data
-    /// yet, and by the second it may have given some away.
+    /// Lets a write go straight to storage for as long as it holds the result.
     #[inline]
-    fn try_read<T>(&self, read: impl FnOnce() -> T) -> Option<T> {
-        self.is_lone().then(read).filter(|_| self.is_lone())
+    pub(in crate::cluster) fn enter_fast_path(&self) -> Option<impl Send + use<>> {
+        Some(self.0.replica.enter_fence()).filter(|_| self.has_fast_path())
     }
 
-    /// Stores `mutations` if this node is alone. Otherwise it returns `None` and leaves them as they
-    /// are.
-    async fn try_write(
+    /// Stores `mutations` together if this node is alone. Otherwise it returns `None` and leaves them
+    /// as they are.
+    pub(in crate::cluster) async fn try_write(
         &self,
         mutations: &mut Vec<Mutation>,
-        condition: Condition,
         options: &Options,
-    ) -> Option<Result<()>> {
-        let Inner { storage, clock, replica, .. } = &*self.0;
-        let _pass = replica.enter_fence();
-        if !self.is_lone() {
-            return None;
-        }
+    ) -> Option<Result<Stamp>> {
+        let Inner { storage, clock, .. } = &*self.0;
+        let _pass = self.enter_fast_path()?;
         // All of it goes into one frame of the log and into one memtable, however full that is.
         let working = mutations.iter().map(|mutation| 2 * mutation.size() + ITEM_BYTES).sum();
         let stamp = match memory::charge(working).and_then(|()| clock.stamp()) {
@@ -141,24 +140,28 @@ impl Coordinator {
         };
         let records = mutations.drain(..).map(|it| stamped(it, stamp, || self.birth_of(stamp)));
         let writes = records.map(|(key, record)| Write { keyspace: Keyspace::Keys, key, record });
-        let writing =
-            storage.write(writes.collect(), condition, options.durability, deadline_of(options));
-        Some(writing.await.map(drop))
+        let writing = storage.write(
+            writes.collect(),
+            Condition::Always,
+            options.durability,
+            deadline_of(options),
+        );
+        Some(writing.await.map(|_| stamp))
     }
 
-    fn needs_lone_node(&self, what: &str) -> Error {
-        let map = self.0.membership.map();
-        Error::unsupported(
-            match map.lone_owner().filter(|&owner| owner != self.0.membership.id()) {
-                Some(owner) => format!(
-                    "{what} needs the node that holds the data; connect to {:?}",
-                    map.name_of(owner)
-                ),
-                None => format!(
-                    "{what} needs a ring of one node, and this ring has more; use put_many, which is \
-                 atomic for each key"
-                ),
-            },
-        )
+    #[inline]
+    fn has_fast_path(&self) -> bool {
+        self.is_lone() && self.0.replica.intents().is_empty()
+    }
+
+    fn try_snapshot(&self) -> Option<storage::Snapshot> {
+        self.try_read(|| self.0.storage.snapshot())
+    }
+
+    /// Runs `read` if this node is alone. Before the first check it may not have had all the data
+    /// yet, and by the second it may have given some away.
+    #[inline]
+    fn try_read<T>(&self, read: impl FnOnce() -> T) -> Option<T> {
+        self.has_fast_path().then(read).filter(|_| self.has_fast_path())
     }
 }

@@ -5,47 +5,39 @@ use clewdb_protocol::request::{Options, Page};
 use clewdb_protocol::version::{Stamp, UnixMillis, Version};
 use clewdb_protocol::{Entry, Mutation, Range, Result, memory};
 
-use super::Coordinator;
+use super::{Coordinator, Cut};
 use crate::storage::{Keyspace, Record};
 
 impl Coordinator {
-    pub(super) async fn get_from_owners(
-        &self,
-        keys: Vec<Bytes>,
-        options: &Options,
-    ) -> Result<Vec<Option<Bytes>>> {
-        let records = self.read(Keyspace::Keys, keys, options).await?;
-        Ok(records.into_iter().map(|record| record?.value).collect())
-    }
-
     pub(super) async fn write_to_owners(
         &self,
         mutations: Vec<Mutation>,
         options: &Options,
-    ) -> Result<()> {
+    ) -> Result<Stamp> {
         memory::charge(mutations.len() * 2 * size_of::<(Bytes, Record)>())?;
         let stamp = self.stamp(options)?;
         // A client repeats its stamp on a retry, and all copies of a version must expire together.
         let may_repeat = options.stamp.is_some() && !self.is_lone();
         let born = || if may_repeat { stamp.time.wall() } else { self.birth_of(stamp) };
         let records = mutations.into_iter().map(|it| stamped(it, stamp, born)).collect();
-        self.write(Keyspace::Keys, records, options).await
+        self.write(Keyspace::Keys, records, options).await.map(|()| stamp)
     }
 
     /// The time from which a lifetime counts. It is that of the stamp, so that a retry does not
     /// extend it, unless a clock that was ahead has left the stamps ahead.
-    pub(super) fn birth_of(&self, stamp: Stamp) -> UnixMillis {
+    pub(in crate::cluster) fn birth_of(&self, stamp: Stamp) -> UnixMillis {
         stamp.time.wall().min(self.0.clock.now())
     }
 
     pub(super) async fn scan_owners(
         &self,
+        cut: Option<&Cut>,
         range: Range,
         reverse: bool,
         limit: usize,
         options: &Options,
     ) -> Result<Page> {
-        let page = self.scan(Keyspace::Keys, range, reverse, limit, options).await?;
+        let page = self.scan_at(cut, Keyspace::Keys, range, reverse, limit, options).await?;
         let entry = |(key, record): (Bytes, Record)| {
             Some(Entry::new(key, record.value?, record.expires_at.map(|expiry| expiry.0)))
         };

@@ -3,6 +3,8 @@
 //! The [fan-out](super::quorum) takes each request to its quorum. The one exception is the fast path
 //! of a ring of one node, which `fast_path` alone chooses.
 
+mod cut;
+mod cut_read;
 mod fast_path;
 mod keys;
 mod read;
@@ -23,10 +25,12 @@ use tokio::time::Instant;
 use super::clock::Clock;
 use super::membership::Membership;
 use super::quorum::Quorum;
-use super::replica::{Replica, Request, Response};
-use super::ring::Epoch;
+use super::replica::{Replica, Request, Response, Route};
 use crate::storage::Storage;
+pub use cut::Cut;
+use cut::Cuts;
 pub use scan::RecordPage;
+pub use snapshot::Snapshot;
 
 /// Performs requests on records, whichever nodes own them. Clones are the same coordinator.
 #[derive(Clone)]
@@ -38,6 +42,7 @@ struct Inner {
     clock: Clock,
     replica: Replica,
     quorum: Quorum,
+    cuts: Cuts,
     read_repairs: Counter,
     write_backs: Counter,
 }
@@ -56,6 +61,7 @@ impl Coordinator {
             membership,
             replica,
             quorum,
+            cuts: Cuts::default(),
             read_repairs: counter!("clewdb_read_repairs_total"),
             write_backs: counter!("clewdb_read_write_backs_total"),
         }))
@@ -87,11 +93,11 @@ impl Coordinator {
     /// since the other replicas' answers would need the same.
     async fn read_in_place(
         &self,
-        epoch: Epoch,
+        route: Route,
         request: Request,
         deadline: Instant,
     ) -> Result<Result<Response>> {
-        match self.0.replica.serve(self.0.membership.id(), epoch, request, deadline).await {
+        match self.0.replica.serve(self.0.membership.id(), route, request, deadline).await {
             Err(error) if error.kind() == ErrorKind::Overloaded => Err(error),
             outcome => Ok(outcome),
         }

@@ -10,11 +10,13 @@ use clewdb_protocol::{Error, Result, memory};
 use smallvec::SmallVec;
 use tokio::time::Instant;
 
-use super::Coordinator;
+use super::{Coordinator, Cut};
 use crate::cluster::clock::Clock;
 use crate::cluster::quorum::{Attempt, Call, Cost, Operation, Round, Spread, Tracker, Verdict};
 use crate::cluster::quorum::{deadline_of, unexpected_reply};
-use crate::cluster::replica::{Held, ITEM_BYTES, Indexes, ReplyBudget, Request, Response, Want};
+use crate::cluster::replica::{
+    CutId, Held, ITEM_BYTES, Indexes, ReplyBudget, Request, Response, Step, Want,
+};
 use crate::storage::{Header, Keyspace, Record};
 
 /// More keys than this are read in several rounds, which bounds each message.
@@ -26,7 +28,7 @@ const FEW_KEYS: usize = 16;
 pub(super) struct KeyVersions {
     pub(super) key: Bytes,
     /// The newest record that a current owner has shown.
-    newest: Option<Held>,
+    pub(super) newest: Option<Held>,
     /// Each answer's version, which is zero for no record.
     versions: SmallVec<[(NodeId, Version); 2]>,
     /// Whether some replica has been asked for the value and has yet to answer.
@@ -34,11 +36,11 @@ pub(super) struct KeyVersions {
 }
 
 impl KeyVersions {
-    fn version(&self) -> Version {
+    pub(super) fn version(&self) -> Version {
         self.newest.as_ref().map_or(Version::ZERO, |held| held.header.version)
     }
 
-    fn is_whole(&self) -> bool {
+    pub(super) fn is_whole(&self) -> bool {
         self.newest.as_ref().is_none_or(Held::is_whole)
     }
 
@@ -62,7 +64,7 @@ impl KeyVersions {
 
 /// From which replicas a round takes values.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Values {
+pub(super) enum Values {
     None,
     /// From one, and digests from those asked at the same time.
     One,
@@ -74,9 +76,21 @@ pub(super) struct Lookup {
     pub(super) keyspace: Keyspace,
     pub(super) keys: Vec<KeyVersions>,
     values: Values,
+    /// The snapshot that it reads, if any.
+    cut: Option<CutId>,
 }
 
 impl Lookup {
+    pub(super) fn new(
+        keyspace: Keyspace,
+        keys: &[Bytes],
+        values: Values,
+        cut: Option<CutId>,
+    ) -> Self {
+        let unseen = |key: &Bytes| KeyVersions { key: key.clone(), ..Default::default() };
+        Self { keyspace, keys: keys.iter().map(unseen).collect(), values, cut }
+    }
+
     fn request(&mut self, tracker: &Tracker, node: NodeId, items: &[u32]) -> Request {
         let ask = |&item: &u32| {
             let seen = &mut self.keys[item as usize];
@@ -89,7 +103,11 @@ impl Lookup {
             let in_hand = if seen.is_whole() { seen.version() } else { Version::ZERO };
             (seen.key.clone(), if digest { Want::Digest } else { Want::ValueAbove(in_hand) })
         };
-        Request::Read { keyspace: self.keyspace, keys: items.iter().map(ask).collect() }
+        let (keys, keyspace) = (items.iter().map(ask).collect(), self.keyspace);
+        match self.cut {
+            Some(cut) => Step::ReadAt { cut, keyspace, keys }.into(),
+            None => Request::Read { keyspace, keys },
+        }
     }
 
     /// Takes in the answers of `node`, and counts its votes.
@@ -132,9 +150,9 @@ impl Lookup {
     }
 }
 
-struct KeyRead<'a> {
-    coordinator: &'a Coordinator,
-    lookup: Lookup,
+pub(super) struct KeyRead<'a> {
+    pub(super) coordinator: &'a Coordinator,
+    pub(super) lookup: Lookup,
 }
 
 impl Operation for KeyRead<'_> {
@@ -147,7 +165,7 @@ impl Operation for KeyRead<'_> {
     fn call(&mut self, round: &Round<Response>, node: NodeId, items: &[u32]) -> Call<Response> {
         let request = self.lookup.request(&round.tracker, node, items);
         let quorum = self.coordinator.quorum();
-        quorum.call_replica(node, Class::Quorum, round.map.epoch, request, round.deadline)
+        quorum.call_replica(node, Class::Quorum, round.route(), request, round.deadline)
     }
 
     fn absorb(
@@ -161,9 +179,11 @@ impl Operation for KeyRead<'_> {
         Ok(())
     }
 
-    /// The others then need to send only the values that are newer than this node's.
+    /// The others then need to send only the values that are newer than this node's. While it waits for
+    /// an intent, though, they may answer without it.
     fn is_local_first(&self, _: &Round<Response>) -> bool {
-        true
+        let keys = self.lookup.keys.iter().map(|seen| &seen.key);
+        self.coordinator.0.replica.intents().on_keys(self.lookup.keyspace, keys).is_empty()
     }
 
     fn answer_in_place(
@@ -173,7 +193,7 @@ impl Operation for KeyRead<'_> {
         items: &[u32],
     ) -> impl Future<Output = Result<Result<Response>>> + Send {
         let request = self.lookup.request(&round.tracker, node, items);
-        self.coordinator.read_in_place(round.map.epoch, request, round.deadline)
+        self.coordinator.read_in_place(round.route(), request, round.deadline)
     }
 }
 
@@ -191,7 +211,7 @@ impl Coordinator {
         keys: Vec<Bytes>,
         options: &Options,
     ) -> Result<Vec<Option<Record>>> {
-        let found = self.look_up(keyspace, keys, Values::One, options).await?;
+        let found = self.look_up(None, keyspace, keys, Values::One, options).await?;
         Ok(found.into_iter().map(|held| held.map(Held::into_record)).collect())
     }
 
@@ -202,12 +222,13 @@ impl Coordinator {
         keys: Vec<Bytes>,
         options: &Options,
     ) -> Result<Vec<Option<Header>>> {
-        let found = self.look_up(keyspace, keys, Values::None, options).await?;
+        let found = self.look_up(None, keyspace, keys, Values::None, options).await?;
         Ok(found.into_iter().map(|held| held.map(|held| held.header)).collect())
     }
 
-    async fn look_up(
+    pub(super) async fn look_up(
         &self,
+        cut: Option<&Cut>,
         keyspace: Keyspace,
         keys: Vec<Bytes>,
         values: Values,
@@ -219,11 +240,11 @@ impl Coordinator {
         )?;
         let mut found = Vec::with_capacity(keys.len());
         for keys in keys.chunks(ROUND_KEYS) {
-            let mut round = self.read_round(keyspace, keys, values, options, deadline).await?;
+            let mut round = self.read_round(cut, keyspace, keys, values, options, deadline).await?;
             let unsettled: Vec<_> = (0..keys.len()).filter(|&n| round[n].is_none()).collect();
             if !unsettled.is_empty() {
                 let keys: Vec<_> = unsettled.iter().map(|&n| keys[n].clone()).collect();
-                let again = self.read_round(keyspace, &keys, Values::Every, options, deadline);
+                let again = self.read_round(cut, keyspace, &keys, Values::Every, options, deadline);
                 for (n, outcome) in unsettled.into_iter().zip(Box::pin(again).await?) {
                     round[n] = outcome;
                 }
@@ -247,18 +268,21 @@ impl Coordinator {
     /// Reads `keys` once. A key's outcome is `None` if its newest value came only as a digest.
     async fn read_round(
         &self,
+        cut: Option<&Cut>,
         keyspace: Keyspace,
         keys: &[Bytes],
         values: Values,
         options: &Options,
         deadline: Instant,
     ) -> Result<Vec<Option<Option<Held>>>> {
+        if let Some(cut) = cut {
+            return Box::pin(self.read_round_at(cut, keyspace, keys, values, deadline)).await;
+        }
         let (quorum, level) = (self.quorum(), self.quorum().read_level(options));
         loop {
             let reading = quorum.run(deadline, |map| {
                 let tracker = keys.iter().map(|key| quorum.read_votes(map, keyspace, key, level));
-                let unseen = |key: &Bytes| KeyVersions { key: key.clone(), ..Default::default() };
-                let lookup = Lookup { keyspace, values, keys: keys.iter().map(unseen).collect() };
+                let lookup = Lookup::new(keyspace, keys, values, None);
                 (KeyRead { coordinator: self, lookup }, tracker.collect())
             });
             let (KeyRead { mut lookup, .. }, round) = reading.await?;

@@ -4,13 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use clewdb_protocol::{Durability, Error, Result};
+use clewdb_protocol::peer::{Class, NodeId};
+use clewdb_protocol::version::Version;
+use clewdb_protocol::{Durability, Error, Result, limits};
 use tokio::time::{Instant, timeout_at};
 
 use super::Coordinator;
 use super::read::{KeyVersions, Lookup};
 use crate::cluster::quorum::{Attempt, Level, Round, Votes, WriteBatch, part_length};
-use crate::cluster::replica::{Origin, Response};
+use crate::cluster::replica::{Held, Origin, Request, Response, Route, Want};
 use crate::cluster::ring::ClusterMap;
 use crate::search::record;
 use crate::storage::{Keyspace, Record};
@@ -46,6 +48,44 @@ impl Coordinator {
             }
         }
         Ok(Attempt::Reached)
+    }
+
+    /// Writes what `holder` has of `keys` to a majority of their owners. Returns each version that a
+    /// majority now has, or `None` for no record. After a change of the ring the list ends early.
+    pub(in crate::cluster) async fn write_back_from(
+        &self,
+        holder: NodeId,
+        keyspace: Keyspace,
+        keys: &[Bytes],
+        deadline: Instant,
+    ) -> Result<Vec<Option<Version>>> {
+        let (quorum, map, mut versions) = (self.quorum(), self.0.membership.map(), Vec::new());
+        let route = Route { epoch: map.epoch, is_majority: true };
+        for keys in keys.chunks(limits::REQUEST_BYTES / limits::VALUE_BYTES) {
+            let wanted = keys.iter().map(|key| (key.clone(), Want::ValueAbove(Version::ZERO)));
+            let request = Request::Read { keyspace, keys: wanted.collect() };
+            // The next attempt of the caller does without a holder that fails.
+            let answer = quorum.call_replica(holder, Class::Quorum, route, request, deadline).await;
+            let Ok(Response::Found(answers)) = answer else { break };
+            let Ok(found) = answers.into_iter().collect::<Result<Vec<_>, _>>() else { break };
+            let repair = |(key, held): (&Bytes, &Option<Held>)| {
+                let votes = quorum.write_back_votes(
+                    &map,
+                    keyspace,
+                    key,
+                    Level::Majority,
+                    [holder].into_iter(),
+                );
+                Some(((key.clone(), held.clone().filter(Held::is_whole)?.into_record()), votes))
+            };
+            let repairs = Vec::from_iter(keys.iter().zip(&found).filter_map(repair));
+            self.0.write_backs.increment(repairs.len() as u64);
+            if let Attempt::Stale = self.repair(&map, keyspace, repairs, deadline).await? {
+                break;
+            }
+            versions.extend(found.iter().map(|held| held.as_ref().map(|held| held.header.version)));
+        }
+        Ok(versions)
     }
 
     /// Waits for the late replies of `round`, and then brings every replica that answered up to date.

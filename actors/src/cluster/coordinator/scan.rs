@@ -5,6 +5,7 @@
 
 use std::cmp::Ordering;
 use std::iter::Peekable;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use clewdb_protocol::partition::{PartitionId, PartitionSet};
@@ -14,10 +15,13 @@ use clewdb_protocol::version::UnixMillis;
 use clewdb_protocol::{Error, Range, Result};
 use tokio::time::Instant;
 
-use super::Coordinator;
+use super::cut_read::snapshot_failed;
+use super::read::Values;
+use super::{Coordinator, Cut};
 use crate::cluster::quorum::{Call, Cost, Cover, Operation, Round, Spread, Tracker};
 use crate::cluster::quorum::{deadline_of, unexpected_reply};
-use crate::cluster::replica::{Held, Indexes, Listing, Request, Response, Scan};
+use crate::cluster::replica::{Held, Indexes, Listing, Request, Response, Scan, Step};
+use crate::cluster::ring::ClusterMap;
 use crate::search::record;
 use crate::storage::{Keyspace, Record};
 
@@ -34,6 +38,7 @@ pub struct RecordPage {
 struct RangeRead<'a> {
     coordinator: &'a Coordinator,
     scan: &'a Scan,
+    cut: Option<&'a Cut>,
     cover: Cover,
     /// Set once a page has brought the values of every partition.
     has_values: bool,
@@ -51,7 +56,11 @@ impl RangeRead<'_> {
         let partitions = self.cover.partitions(items.iter().copied());
         let partitions = Some(partitions).filter(|set| !set.is_all()).map(Box::new);
         let serves = items.iter().all(|&item| tracker.serves_reads(node, item));
-        Request::Scan(Scan { partitions, values: serves && !self.has_values, ..self.scan.clone() })
+        let scan = Scan { partitions, values: serves && !self.has_values, ..self.scan.clone() };
+        match self.cut {
+            Some(cut) => Step::ScanAt(cut.id, scan).into(),
+            None => Request::Scan(scan),
+        }
     }
 }
 
@@ -65,7 +74,7 @@ impl Operation for RangeRead<'_> {
     fn call(&mut self, round: &Round<Response>, node: NodeId, items: &[u32]) -> Call<Response> {
         let (quorum, request) =
             (self.coordinator.quorum(), self.request(&round.tracker, node, items));
-        quorum.call_replica(node, Class::Quorum, round.map.epoch, request, round.deadline)
+        quorum.call_replica(node, Class::Quorum, round.route(), request, round.deadline)
     }
 
     fn absorb(
@@ -89,7 +98,12 @@ impl Operation for RangeRead<'_> {
 
     /// If this node has every partition, the others then need to send no values.
     fn is_local_first(&self, _: &Round<Response>) -> bool {
-        true
+        self.coordinator
+            .0
+            .replica
+            .intents()
+            .in_range(self.scan.keyspace, &self.scan.range)
+            .is_empty()
     }
 
     fn answer_in_place(
@@ -99,7 +113,7 @@ impl Operation for RangeRead<'_> {
         items: &[u32],
     ) -> impl Future<Output = Result<Result<Response>>> + Send {
         let request = self.request(&round.tracker, node, items);
-        self.coordinator.read_in_place(round.map.epoch, request, round.deadline)
+        self.coordinator.read_in_place(round.route(), request, round.deadline)
     }
 }
 
@@ -163,23 +177,52 @@ impl Coordinator {
         limit: usize,
         options: &Options,
     ) -> Result<RecordPage> {
+        self.scan_at(None, keyspace, range, reverse, limit, options).await
+    }
+
+    pub(super) async fn scan_at(
+        &self,
+        cut: Option<&Cut>,
+        keyspace: Keyspace,
+        range: Range,
+        reverse: bool,
+        limit: usize,
+        options: &Options,
+    ) -> Result<RecordPage> {
         let (deadline, limit) = (deadline_of(options), page_limit(limit)?);
         let scan = Scan { keyspace, range, reverse, limit, partitions: None, values: true };
         let (quorum, level) = (self.quorum(), self.quorum().read_level(options));
-        let reading = quorum.run(deadline, |map| {
-            let (cover, tracker) = quorum.cover(map, &PartitionSet::ALL, level);
+        let plan = |map: &ClusterMap| {
+            let (cover, mut tracker) = quorum.cover(map, &PartitionSet::ALL, level);
+            if let Some(cut) = cut {
+                tracker = cover
+                    .owners()
+                    .map(|(owners, _)| quorum.without_down(map, cut.votes(owners)))
+                    .collect();
+            }
             let (coordinator, pages) = (self, Vec::new());
-            (RangeRead { coordinator, scan: &scan, cover, has_values: false, pages }, tracker)
-        });
-        let (merged, resume) = reading.await?.0.merge(Some(self.0.clock.now()));
+            (RangeRead { coordinator, scan: &scan, cut, cover, has_values: false, pages }, tracker)
+        };
+        let read = match cut {
+            Some(cut) => {
+                let (mut read, tracker) = plan(&cut.map);
+                let mut round = Round::new(Arc::clone(&cut.map), tracker, deadline);
+                Box::pin(quorum.attempt(&mut read, &mut round)).await.map_err(snapshot_failed)?;
+                read
+            }
+            None => quorum.run(deadline, plan).await?.0,
+        };
+        let (merged, resume) = read.merge(Some(self.0.clock.now()));
 
         let disputed = merged.iter().filter(|(_, record)| record.is_none());
         let disputed = disputed.map(|(key, _)| key.clone()).collect();
         let timeout = deadline.saturating_duration_since(Instant::now());
-        let reread = self.read(keyspace, disputed, &Options { timeout, ..*options }).await?;
+        let reread = self
+            .look_up(cut, keyspace, disputed, Values::One, &Options { timeout, ..*options })
+            .await?;
         let mut reread = reread.into_iter();
         let live = |(key, record): (Bytes, Option<Record>)| {
-            let record = record.or_else(|| reread.next().flatten())?;
+            let record = record.or_else(|| reread.next().flatten().map(Held::into_record))?;
             record.value.is_some().then_some((key, record))
         };
         Ok(RecordPage { records: merged.into_iter().filter_map(live).collect(), resume })

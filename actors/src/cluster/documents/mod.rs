@@ -19,19 +19,22 @@ mod shard;
 use std::pin::pin;
 use std::sync::Arc;
 
+use clewdb_protocol::commit::VersionedDocument;
 use clewdb_protocol::feature::Feature;
 use clewdb_protocol::request::{CollectionRequest, Options, Response};
-use clewdb_protocol::{CollectionInfo, Error, Result, Schema, SchemaChange, json, memory};
-use job::Job;
+use clewdb_protocol::{CollectionInfo, DocId, Error, Result, Schema, SchemaChange, json, memory};
+use job::{Job, Stored};
 use rewrite::Locks;
 use shard::Shard;
 use tokio::time::{Instant, timeout_at};
 
 use super::Cluster;
-use super::coordinator::Coordinator;
+use super::coordinator::{Coordinator, Snapshot};
 use super::membership::Membership;
 use super::ring::{ClusterMap, Collection, MapChange};
+use super::transactions::Transactions;
 use crate::search::Search;
+use crate::storage::{Keyspace, Record};
 
 /// About the memory of one vector, field or index in a copy of a schema.
 const PART_BYTES: usize = 256;
@@ -40,6 +43,7 @@ const PART_BYTES: usize = 256;
 pub struct Documents {
     membership: Membership,
     coordinator: Coordinator,
+    transactions: Transactions,
     shard: Arc<Shard>,
     locks: Locks,
     search_retries: metrics::Counter,
@@ -57,6 +61,7 @@ impl Documents {
         Ok(Self {
             membership: cluster.membership().clone(),
             coordinator: cluster.coordinator().clone(),
+            transactions: cluster.transactions().clone(),
             shard,
             locks: Locks::new(),
             search_retries: metrics::counter!("clewdb_search_retries_total"),
@@ -67,6 +72,28 @@ impl Documents {
     pub fn list(&self) -> Result<Vec<CollectionInfo>> {
         let map = self.membership.map();
         map.catalog.collections().iter().map(|collection| describe(&map, collection)).collect()
+    }
+
+    /// The documents with these ids and their versions, as of `snapshot` if one is given.
+    pub async fn get_versioned(
+        &self,
+        name: &str,
+        ids: Vec<DocId>,
+        snapshot: Option<&Snapshot>,
+        options: Options,
+    ) -> Result<Vec<Option<VersionedDocument>>> {
+        let map = self.membership.map();
+        let job = Job::new(self, map.collection(name)?, options, Instant::now() + options.timeout);
+        memory::charge(ids.iter().map(|id| PART_BYTES + id.size()).sum())?;
+        let keys = ids.iter().map(|id| job.key(id)).collect();
+        let records =
+            self.coordinator.get_records(Keyspace::Documents, keys, snapshot, &options).await?;
+        let found = |(id, record): (DocId, Option<Record>)| {
+            let (version, value) = record.and_then(|it| Some((it.version, it.value?)))?;
+            let document = job.for_reply(id, &Stored::new(version, value), true);
+            Some(document.map(|document| VersionedDocument { document, version }))
+        };
+        ids.into_iter().zip(records).map(|it| found(it).transpose()).collect()
     }
 
     /// Performs a request on the collection with this name or alias. A write of many steps may go on

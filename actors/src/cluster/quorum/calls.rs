@@ -5,7 +5,9 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
+use clewdb_protocol::feature::Feature;
 use clewdb_protocol::peer::{Class, NodeId};
+use clewdb_protocol::version::HybridTime;
 use clewdb_protocol::{Error, Result, codec, memory};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -14,7 +16,8 @@ use smallvec::SmallVec;
 use tokio::time::Instant;
 
 use super::Quorum;
-use crate::cluster::replica::{Indexes, QuorumMessage, Request, Response};
+use crate::cluster::clock::Clock;
+use crate::cluster::replica::{Indexes, QuorumMessage, Request, Response, Route};
 use crate::cluster::ring::Epoch;
 use crate::cluster::wire::{self, Service};
 
@@ -37,6 +40,8 @@ impl Reply for Response {
 pub enum Call<R> {
     Local(BoxFuture<'static, Result<R>>),
     Remote(BoxFuture<'static, Result<Bytes>>),
+    /// Its reply comes with a time, which this clock is to pass.
+    Timed(BoxFuture<'static, Result<Bytes>>, Clock),
 }
 
 impl<R: Reply> Future for Call<R> {
@@ -45,16 +50,31 @@ impl<R: Reply> Future for Call<R> {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<R>> {
         match self.get_mut() {
             Self::Local(reply) => reply.poll_unpin(cx),
-            Self::Remote(reply) => reply.poll_unpin(cx).map(|reply| {
-                let reply = reply?;
-                // The request has arrived, so neither a lack of memory nor a garbled reply is a refusal.
-                if reply.len() > UNCHARGED_BYTES {
-                    memory::note(reply.len());
-                }
-                codec::decode(&reply).map_err(|cause| Error::outcome_unknown(cause.message()))
+            Self::Remote(reply) => reply.poll_unpin(cx).map(decode),
+            Self::Timed(reply, clock) => reply.poll_unpin(cx).map(|reply| {
+                let (reply, time): (R, HybridTime) = decode(reply)?;
+                // A replica whose clock has run away is not followed.
+                _ = clock.observe_time(time);
+                Ok(reply)
             }),
         }
     }
+}
+
+fn decode<T: DeserializeOwned>(reply: Result<Bytes>) -> Result<T> {
+    let reply = reply?;
+    // The request has arrived, so neither a lack of memory nor a garbled reply is a refusal.
+    if reply.len() > UNCHARGED_BYTES {
+        memory::note(reply.len());
+    }
+    codec::decode(&reply).map_err(|cause| Error::outcome_unknown(cause.message()))
+}
+
+/// A request for replicas on other nodes.
+#[derive(Clone)]
+pub(super) struct Encoded {
+    message: Result<Bytes>,
+    is_timed: bool,
 }
 
 /// The calls that have not ended, each with its node and its items.
@@ -71,6 +91,10 @@ impl<R: Reply> Calls<R> {
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    pub fn nodes(&self) -> impl Iterator<Item = NodeId> {
+        self.iter().map(|(node, _)| node)
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (NodeId, &Indexes)> {
@@ -98,15 +122,39 @@ impl Quorum {
         &self,
         node: NodeId,
         class: Class,
-        epoch: Epoch,
+        route: Route,
         request: Request,
         deadline: Instant,
     ) -> Call<Response> {
         if node != self.0.id {
-            return self.send(node, class, encode(epoch, request), deadline);
+            return self.send_encoded(node, class, self.encode(route, request), deadline);
         }
         let replica = self.0.replica.clone();
-        Call::Local(async move { replica.serve(node, epoch, request, deadline).await }.boxed())
+        Call::Local(async move { replica.serve(node, route, request, deadline).await }.boxed())
+    }
+
+    pub(super) fn encode(&self, route: Route, request: Request) -> Encoded {
+        let is_timed = self.0.membership.allows(Feature::Transactions);
+        let message = match is_timed {
+            true => QuorumMessage::Timed(route, request),
+            false => QuorumMessage::Replica(route.epoch, request),
+        };
+        Encoded { message: wire::encode(Service::Quorum, &message), is_timed }
+    }
+
+    pub(super) fn send_encoded(
+        &self,
+        node: NodeId,
+        class: Class,
+        Encoded { message, is_timed }: Encoded,
+        deadline: Instant,
+    ) -> Call<Response> {
+        match self.send(node, class, message, deadline) {
+            Call::Remote(reply) if is_timed => {
+                Call::Timed(reply, self.0.membership.clock().clone())
+            }
+            call => call,
+        }
     }
 
     /// Sends another node a message for any of its services.
@@ -123,10 +171,6 @@ impl Quorum {
             (Err(error), _) | (_, Err(error)) => std::future::ready(Err(error)).boxed(),
         })
     }
-}
-
-pub(super) fn encode(epoch: Epoch, request: Request) -> Result<Bytes> {
-    wire::encode(Service::Quorum, &QuorumMessage::Replica(epoch, request))
 }
 
 pub fn unexpected_reply() -> Error {

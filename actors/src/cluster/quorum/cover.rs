@@ -66,8 +66,13 @@ impl Cover {
 
     /// The votes that each item needs.
     pub(super) fn votes(&self, level: Level, replicas: usize) -> impl Iterator<Item = Votes> {
+        self.owners().map(move |(current, next)| Votes::read(current, next, level, replicas))
+    }
+
+    /// The current and the next owners of each item.
+    pub fn owners(&self) -> impl Iterator<Item = (&[NodeId], &[NodeId])> {
         let groups = self.items.iter().map(|&at| &self.groups.groups[usize::from(at)]);
-        groups.map(move |group| Votes::read(&group.current, &group.next, level, replicas))
+        groups.map(|group| (&group.current[..], &group.next[..]))
     }
 
     /// All the partitions of `items`, including those that the read does not want.

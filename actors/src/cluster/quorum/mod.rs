@@ -17,6 +17,7 @@ mod cover;
 mod hedging;
 mod level;
 mod round;
+mod steps;
 #[cfg(test)]
 mod tests;
 mod tracker;
@@ -49,6 +50,7 @@ pub(super) use hedging::Cost;
 use hedging::Latencies;
 pub(super) use level::Level;
 pub(super) use round::{Attempt, Operation, Round, Spread};
+pub(super) use steps::Steps;
 pub(super) use tracker::Tracker;
 pub(super) use votes::{Verdict, Votes};
 pub(super) use write::{WriteBatch, part_length, partly_applied, record_size};
@@ -101,6 +103,16 @@ impl Quorum {
         Level::choose(options.consistency, self.0.config.read_quorum)
     }
 
+    /// Keeps records for a node that has missed them.
+    pub(super) fn leave_hints(
+        &self,
+        node: NodeId,
+        keyspace: Keyspace,
+        records: Vec<(Bytes, Record)>,
+    ) {
+        (self.0.leave_hints)(node, keyspace, records);
+    }
+
     pub(super) fn write_level(&self, options: &Options) -> Level {
         Level::choose(options.consistency, self.0.config.write_quorum)
     }
@@ -118,7 +130,13 @@ impl Quorum {
     }
 
     /// The votes that a write of `key` needs.
-    fn write_votes(&self, map: &ClusterMap, keyspace: Keyspace, key: &[u8], level: Level) -> Votes {
+    pub(super) fn write_votes(
+        &self,
+        map: &ClusterMap,
+        keyspace: Keyspace,
+        key: &[u8],
+        level: Level,
+    ) -> Votes {
         let (current, next) = owners(map, keyspace, key);
         self.without_down(map, Votes::write(current, next, level))
     }
@@ -157,7 +175,7 @@ impl Quorum {
     }
 
     /// Counts the owners that are dead or being removed by force as having failed, unasked.
-    fn without_down(&self, map: &ClusterMap, votes: Votes) -> Votes {
+    pub(super) fn without_down(&self, map: &ClusterMap, votes: Votes) -> Votes {
         votes.without(|node| {
             map.is_lost(node)
                 || (node != self.0.id && self.0.membership.liveness(node) == Liveness::Dead)

@@ -12,8 +12,8 @@ use tokio::time::{Instant, timeout_at};
 use super::calls::Calls;
 use super::hedging::HedgeTimer;
 use super::tracker::Shares;
-use super::{Call, Cost, Quorum, Reply, Tracker, Verdict};
-use crate::cluster::replica::Indexes;
+use super::{Call, Cost, Quorum, Reply, Tracker, Verdict, Votes};
+use crate::cluster::replica::{Indexes, Route};
 use crate::cluster::ring::{ClusterMap, Epoch};
 
 /// How long to wait for the map of a replica that has called a request stale.
@@ -85,6 +85,11 @@ pub struct Round<R> {
 impl<R: Reply> Round<R> {
     pub fn new(map: Arc<ClusterMap>, tracker: Tracker, deadline: Instant) -> Self {
         Self { map, deadline, tracker, calls: Calls::new() }
+    }
+
+    pub fn route(&self) -> Route {
+        let is_majority = self.tracker.items().first().is_none_or(Votes::is_majority);
+        Route { epoch: self.map.epoch, is_majority }
     }
 }
 
@@ -185,7 +190,7 @@ impl Quorum {
                 Some((node, _, Err(_))) => timer.avoid(*node, now),
                 None => {
                     self.0.hedges.increment(1);
-                    timer.expired(round.calls.iter().map(|(node, _)| node), now);
+                    timer.expired(round.calls.nodes(), now);
                     round.tracker.hedge();
                 }
             }

@@ -49,6 +49,11 @@ impl Votes {
         Self::new(current, next, [level.of(current.len()), level.of(next.len())])
     }
 
+    /// For every one of `current`, and a majority of `next`.
+    pub fn of_all(current: &[NodeId], next: &[NodeId]) -> Self {
+        Self::new(current, next, [current.len(), Level::Majority.of(next.len())])
+    }
+
     /// For a read, in a cluster that keeps this many `replicas`.
     ///
     /// The next owners supply no data. Their votes show that the ring change is still under way.
@@ -77,6 +82,11 @@ impl Votes {
         });
         // An item with no owners has no quorum, rather than an empty one.
         Self { voters: voters.collect(), needed: [of_current.max(1), of_next] }
+    }
+
+    /// Whether it needs at least a majority of its current owners.
+    pub fn is_majority(&self) -> bool {
+        2 * self.needed[0] > self.voters.iter().filter(|voter| voter.owns[0]).count()
     }
 
     /// Every owner, current or next.

@@ -11,7 +11,7 @@ use clewdb_protocol::peer::{Class, NodeId};
 use clewdb_protocol::{Durability, Error, ErrorKind, Result};
 use tokio::time::Instant;
 
-use super::calls::encode;
+use super::calls::Encoded;
 use super::tracker::Shares;
 use super::{Attempt, Call, Level, Operation, Quorum, Round, Spread, Tracker, unexpected_reply};
 use crate::cluster::replica::{ITEM_BYTES, Indexes, Origin, Request, Response, abstaining};
@@ -110,7 +110,7 @@ struct RecordWrite {
     quorum: Quorum,
     batch: WriteBatch,
     /// The message with all the records, which is encoded once for all who get it.
-    whole_message: Option<Result<Bytes>>,
+    whole_message: Option<Encoded>,
     /// The records that each owner is known to lack.
     missed: Shares,
     /// Whether some replica has applied the write, or may have.
@@ -127,12 +127,13 @@ impl Operation for RecordWrite {
 
     fn call(&mut self, round: &Round<Response>, node: NodeId, items: &[u32]) -> Call<Response> {
         let Self { quorum, batch, whole_message, .. } = self;
-        let (epoch, deadline) = (round.map.epoch, round.deadline);
+        let (route, deadline) = (round.route(), round.deadline);
         if node == quorum.0.id || items.len() < batch.records.len() {
-            return quorum.call_replica(node, batch.class(), epoch, batch.request(items), deadline);
+            return quorum.call_replica(node, batch.class(), route, batch.request(items), deadline);
         }
-        let message = whole_message.get_or_insert_with(|| encode(epoch, batch.request(items)));
-        quorum.send(node, batch.class(), message.clone(), deadline)
+        let message =
+            whole_message.get_or_insert_with(|| quorum.encode(route, batch.request(items)));
+        quorum.send_encoded(node, batch.class(), message.clone(), deadline)
     }
 
     fn absorb(
@@ -176,10 +177,10 @@ impl RecordWrite {
         pause: Duration,
     ) {
         let (quorum, request) = (self.quorum.clone(), self.batch.request(&items));
-        let (class, epoch, deadline) = (self.batch.class(), round.map.epoch, round.deadline);
+        let (class, route, deadline) = (self.batch.class(), round.route(), round.deadline);
         let later = async move {
             tokio::time::sleep(pause).await;
-            quorum.call_replica(node, class, epoch, request, deadline).await
+            quorum.call_replica(node, class, route, request, deadline).await
         };
         round.calls.push(node, items, Call::Local(Box::pin(later)));
     }

@@ -65,6 +65,10 @@ impl Repair {
             }
             Ask::Count(partitions) => source.count(&partitions).await,
             Ask::Page(request) => source.page(request).await,
+            Ask::SettleIntents => replica.settle_intents(deadline).await.map(|()| Answer::Done),
+            Ask::Votes { purpose, partitions, after } => {
+                source.votes(purpose, partitions, after, deadline).await
+            }
             Ask::Round => {
                 let round = repairer.call_retrying(0, deadline, repairer::Message::Demand);
                 round.await.map_err(CallError::of_read)?.map(Answer::Pulled)

@@ -2,14 +2,18 @@
 //!
 //! A released variant never changes shape or position: append a new one.
 
+use std::time::Duration;
+
 use bytes::Bytes;
-use clewdb_protocol::partition::PartitionSet;
-use clewdb_protocol::version::Version;
+use clewdb_protocol::partition::{PartitionId, PartitionSet};
+use clewdb_protocol::version::{HybridTime, Version};
 use clewdb_protocol::wire::v1;
 use clewdb_protocol::{Durability, Error, Range, codec};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use crate::cluster::decrees::{Ballot, CommitId, Decree, Voted};
+use crate::cluster::intents::{AttemptId, Claim, Fate};
 use crate::cluster::ring::Epoch;
 use crate::storage::{Header, Keyspace, Record};
 
@@ -46,6 +50,18 @@ pub enum QuorumMessage {
     Replica(Epoch, Request),
     /// Answered by a `ReplicaStatus`, as JSON.
     Status,
+    /// From feature level 2 on, in place of `Replica`. Answered by a `Response` and the replica's
+    /// time, by which snapshots keep every write behind what its writer had seen.
+    Timed(Route, Request),
+}
+
+/// How a request was routed.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Route {
+    /// That of the map.
+    pub epoch: Epoch,
+    /// Whether it waits for a majority of the owners. One that does not passes intents.
+    pub is_majority: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -62,6 +78,106 @@ pub enum Request {
         keys: Vec<(Bytes, Want)>,
     },
     Scan(Scan),
+    Step(Box<Step>),
+}
+
+/// Names the cuts of one snapshot, on all its nodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct CutId(pub u64);
+
+/// A step of a commit or a snapshot. Unless it says otherwise, it is answered by `Done`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Step {
+    /// Answered by `Prepared`.
+    Prepare(Prepare),
+    /// Asks for a promise, or with a decree that it be accepted. Answered by `Voted`.
+    Ballot {
+        commit: CommitId,
+        home: PartitionId,
+        ballot: Ballot,
+        decree: Option<Decree>,
+    },
+    Finish {
+        attempt: AttemptId,
+        fate: Fate,
+        #[serde(with = "v1")]
+        durability: Durability,
+    },
+    /// Asks for the promise never to need the outcome of a commit below this time.
+    ReleaseOutcomes(HybridTime),
+    /// Answered by `Time`.
+    BeginCut(CutId),
+    MakeCut(CutId, HybridTime),
+    /// Answered by `Found`.
+    ReadAt {
+        cut: CutId,
+        keyspace: Keyspace,
+        keys: Vec<(Bytes, Want)>,
+    },
+    /// Answered by `Listed`.
+    ScanAt(CutId, Scan),
+    /// Asks whether a snapshot may show these versions, which this replica's cut lacks.
+    Vouch {
+        cut: CutId,
+        keyspace: Keyspace,
+        keys: Vec<(Bytes, Version)>,
+    },
+    LeaseCuts {
+        renewed: Vec<CutId>,
+        released: Vec<CutId>,
+    },
+}
+
+impl From<Step> for Request {
+    fn from(step: Step) -> Self {
+        Self::Step(Box::new(step))
+    }
+}
+
+/// One replica's share of an attempt at a commit.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Prepare {
+    pub attempt: AttemptId,
+    pub home: PartitionId,
+    /// How long those who meet the intent wait for the coordinator.
+    pub patience: Duration,
+    pub claims: Vec<Claim>,
+    /// One for each claim, which only a put has.
+    pub values: Vec<Option<Bytes>>,
+    #[serde(with = "v1")]
+    pub ranges: Vec<Range>,
+    /// The cut since which the changes in `ranges` are wanted.
+    pub cut: Option<CutId>,
+    /// Whether one outdated claim fails the whole commit.
+    pub may_refuse: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Prepared {
+    Placed {
+        /// One for each claim.
+        seen: Vec<Seen>,
+        /// `None` if there are too many to list.
+        changes: Option<Changes>,
+        time: HybridTime,
+    },
+    /// Another commit holds one of the keys.
+    Busy,
+    /// The replica has a version above the one that the claim at this position expects.
+    Outdated { claim: u32 },
+    /// The commit's id is below those that the replica takes.
+    TooOld,
+}
+
+/// Keys, each with its newest record.
+pub type Changes = Vec<(Bytes, Header)>;
+
+/// What a replica holds of a key.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Seen {
+    pub header: Option<Header>,
+    /// The sealed floor of its partition, which is above any tombstone that has been purged.
+    pub floor: HybridTime,
 }
 
 /// The memory that a replica takes for each record or key of a request, beside its bytes.
@@ -74,17 +190,25 @@ impl Request {
             Self::Write { records, .. } => 2 * length + records.len() * ITEM_BYTES,
             Self::Read { keys, .. } => length + keys.len() * ITEM_BYTES / 2,
             Self::Scan(_) => length,
+            Self::Step(step) => match &**step {
+                Step::Prepare(prepare) => 3 * length + prepare.claims.len() * ITEM_BYTES,
+                Step::ReadAt { keys, .. } => length + keys.len() * ITEM_BYTES / 2,
+                _ => 2 * length,
+            },
         }
     }
 }
 
 impl Response {
-    pub fn encode(&self) -> Result<Bytes, Error> {
-        codec::encode(self).map_err(|error| match self {
-            // A refusal would tell the coordinator that nothing was applied.
-            Self::Written(_) => Error::outcome_unknown(error.message()),
-            _ => error,
-        })
+    /// With a `time`, as the answer to [`QuorumMessage::Timed`].
+    pub fn encode(&self, time: Option<HybridTime>) -> Result<Bytes, Error> {
+        time.map_or_else(|| codec::encode(self), |time| codec::encode(&(self, time))).map_err(
+            |error| match self {
+                // A refusal would tell the coordinator that nothing was applied.
+                Self::Written(_) => Error::outcome_unknown(error.message()),
+                _ => error,
+            },
+        )
     }
 }
 
@@ -118,6 +242,10 @@ pub enum Response {
     /// One answer for each key.
     Found(Vec<Answer>),
     Listed(Listing),
+    Done,
+    Prepared(Prepared),
+    Voted(Voted),
+    Time(HybridTime),
 }
 
 /// A replica's record of a key, if it has one, or the reason why it does not vote on that key.
@@ -152,4 +280,15 @@ pub struct Listing {
     pub records: Vec<(Bytes, Held)>,
     /// The last key examined, unless the range is exhausted.
     pub resume: Option<Bytes>,
+}
+
+impl Listing {
+    /// The part of the range of `scan` that this covers.
+    pub fn span(&self, scan: &Scan) -> Range {
+        match &self.resume {
+            Some(last) if scan.reverse => scan.range.clone().starting_at(last),
+            Some(last) => scan.range.clone().through(last),
+            None => scan.range.clone(),
+        }
+    }
 }

@@ -5,33 +5,46 @@
 //! has it, so [`Replica::drain`] can wait for all that were let in under older ones.
 
 mod abstentions;
+mod cut_reads;
+mod cuts;
 mod fence;
 mod floors;
+mod history;
 mod message;
+mod prepare;
+mod serve;
+mod settle;
 mod view;
 mod write;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use arc_swap::ArcSwap;
 use clewdb_protocol::admin::RingState;
 use clewdb_protocol::partition::{PartitionId, PartitionSet};
 use clewdb_protocol::peer::{Class, NodeId};
-use clewdb_protocol::{Error, Result};
+use clewdb_protocol::version::HybridTime;
+use clewdb_protocol::{Durability, Error, Result};
 use metrics::{Counter, counter};
 use tokio::time::Instant;
 
 use super::clock::Clock;
+use super::decrees::Decrees;
+use super::intents::Intents;
 use super::membership::Membership;
 use super::ring::{ClusterMap, Epoch};
 use crate::search::{CollectionId, Search, record};
-use crate::storage::{Keyspace, Storage};
+use crate::storage::{Condition, Keyspace, Storage};
 pub use abstentions::Abstentions;
+pub(super) use cuts::CUT_LEASE;
+use cuts::Cuts;
 use fence::Fence;
 pub use floors::Floors;
+use history::History;
 pub(super) use message::{
-    Answer, Held, ITEM_BYTES, Indexes, Listing, QuorumMessage, Request, Response, Scan, Want,
+    Answer, Changes, CutId, Held, ITEM_BYTES, Indexes, Listing, Prepare, Prepared, QuorumMessage,
+    Request, Response, Route, Scan, Seen, Step, Want,
 };
 pub use message::{Origin, Receipt};
 pub(super) use view::ReplyBudget;
@@ -78,6 +91,11 @@ struct Inner {
     floors: ArcSwap<Floors>,
     abstentions: ArcSwap<Abstentions>,
     ownership: ArcSwap<Ownership>,
+    intents: Intents,
+    decrees: Decrees,
+    has_its_votes: AtomicBool,
+    history: Arc<History>,
+    cuts: Cuts,
     abstained: Counter,
     refused_below_floor: Counter,
     discarded_below_floor: Counter,
@@ -92,8 +110,24 @@ struct Ownership {
 }
 
 impl Replica {
-    pub fn new(storage: Storage, search: Search, membership: Membership) -> Self {
-        Self(Arc::new(Inner {
+    /// Takes up the intents and the votes in `storage`. What damage has taken of them is left to
+    /// mending, which must begin before the first request.
+    pub async fn open(storage: Storage, search: Search, membership: Membership) -> Result<Self> {
+        let stored = storage.snapshot();
+        let (intents, strays) =
+            Intents::load(&stored, false).or_else(|_| Intents::load(&stored, true))?;
+        if !strays.is_empty() {
+            // On a full disk they stay until the next start.
+            _ = storage
+                .write(strays, Condition::Always, Durability::Buffered, Instant::now() + CUT_LEASE)
+                .await;
+        }
+        let replica = Self(Arc::new(Inner {
+            intents,
+            decrees: Decrees::open(storage.clone())?,
+            has_its_votes: AtomicBool::new(true),
+            history: Arc::default(),
+            cuts: Cuts::default(),
             storage,
             search,
             clock: membership.clock().clone(),
@@ -106,7 +140,9 @@ impl Replica {
             abstained: counter!("clewdb_abstentions_total"),
             refused_below_floor: counter!("clewdb_writes_below_floor_total"),
             discarded_below_floor: counter!("clewdb_late_records_discarded_total"),
-        }))
+        }));
+        replica.pass_horizon().await;
+        Ok(replica)
     }
 
     pub fn floors(&self) -> Arc<Floors> {
@@ -125,7 +161,13 @@ impl Replica {
     }
 
     pub fn set_abstentions(&self, abstentions: Abstentions) {
+        let is_intact = abstentions.is_empty();
+        self.0.has_its_votes.store(!abstentions.is_everything(), SeqCst);
         self.0.abstentions.store(Arc::new(abstentions));
+        if !is_intact {
+            self.0.history.abandon(|_, _| true);
+            self.end_cuts(|_| true);
+        }
     }
 
     /// Whether this node has lost no data.
@@ -177,32 +219,12 @@ impl Replica {
         Ok(())
     }
 
-    /// Answers a coordinator, whether it is on this node or on `from`.
-    pub(super) async fn serve(
-        &self,
-        from: NodeId,
-        epoch: Epoch,
-        request: Request,
-        deadline: Instant,
-    ) -> Result<Response> {
-        self.prepare_for(epoch, from, deadline).await?;
-        // A removed node hears why, rather than being told to catch up.
-        self.0.membership.check_peer(from)?;
-        let outcome = match request {
-            Request::Write { origin, keyspace, records, durability } => {
-                let applying = self.apply(epoch, origin, keyspace, records, durability, deadline);
-                applying.await.map(Response::Written)
-            }
-            Request::Read { keyspace, keys } => {
-                self.look_up(epoch, keyspace, keys).await.map(Response::Found)
-            }
-            Request::Scan(scan) => self.list(epoch, &scan).map(Response::Listed),
-        };
-        match outcome {
-            Ok(response) => Ok(response),
-            Err(Refusal::Stale(epoch)) => Ok(Response::Stale(epoch)),
-            Err(Refusal::Failed(error)) => Err(error),
-        }
+    /// Moves the clock past `time`, and ends every cut below it, before anything of that time is stored.
+    #[inline]
+    fn pass(&self, time: HybridTime) -> Result<()> {
+        self.0.clock.observe_time(time)?;
+        self.0.history.pass(time, &self.0.storage);
+        Ok(())
     }
 
     /// Learns the map of `epoch` and meets `from`, as this node must before it answers.

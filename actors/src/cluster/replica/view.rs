@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use clewdb_protocol::partition::PartitionSet;
+use clewdb_protocol::partition::{PartitionId, PartitionSet};
 use clewdb_protocol::request::{PAGE_BYTES, PAGE_ITEMS};
 use clewdb_protocol::{Error, Range, Result, blocking, limits, memory};
 
@@ -86,15 +86,18 @@ impl Replica {
     }
 
     pub(super) fn list(&self, epoch: Epoch, scan: &Scan) -> Result<Listing, Refusal> {
+        Ok(self.list_in(&self.view(epoch)?, scan)?)
+    }
+
+    pub(super) fn list_in(&self, view: &View, scan: &Scan) -> Result<Listing> {
         check_replicated(scan.keyspace)?;
-        let view = self.view(epoch)?;
         let wanted = scan.partitions.as_deref().unwrap_or(&PartitionSet::ALL);
         check_owned(wanted, view.readable(scan.values))?;
 
         // A page ends short of the lost keys, so a scan that stops before them never misses a vote.
         let intact = view.abstentions.until_lost(scan.keyspace, &scan.range, scan.reverse);
         if intact.as_ref().is_some_and(Range::is_empty) {
-            return Err(self.abstain().into());
+            return Err(self.abstain());
         }
         let range = intact.as_ref().unwrap_or(&scan.range);
         let (mut cursor, mut last) =
@@ -134,13 +137,22 @@ impl Replica {
 }
 
 impl View {
+    /// The same view of an earlier state, from a time when this node had the same ring.
+    pub(super) fn at(self, snapshot: Snapshot) -> Self {
+        Self { snapshot, ..self }
+    }
+
+    pub(super) fn serves(&self, partition: PartitionId) -> bool {
+        self.ownership.current.contains(partition)
+    }
+
     /// A node shows the versions of partitions that it is gaining, but never their values.
     fn readable(&self, values: bool) -> &PartitionSet {
         if values { &self.ownership.current } else { &self.ownership.current_or_next }
     }
 
     /// The outer error is the whole request's, and the inner one a reason not to vote on this key.
-    fn answer(
+    pub(super) fn answer(
         &self,
         keyspace: Keyspace,
         key: &[u8],
@@ -188,6 +200,10 @@ impl ReplyBudget {
         self.spend(value.len())?;
         memory::charge(value.len() + memory::ALLOCATION_OVERHEAD)?;
         Ok(Some(Bytes::copy_from_slice(value)))
+    }
+
+    pub(super) fn examined(&self) -> usize {
+        self.examined
     }
 
     pub fn spend(&mut self, bytes: usize) -> Result<()> {

@@ -37,16 +37,11 @@ impl Replica {
         deadline: Instant,
     ) -> Result<Receipt, Refusal> {
         let map = self.map_for(epoch)?;
-        // Writes on the fast path compare no versions, so none of them may land after this one.
-        if self.0.fenced_epoch.load(SeqCst) < map.ring_epoch.0 {
-            let drained = Box::pin(self.drain(deadline)).await;
-            drained.map_err(|cause| Error::unavailable(cause.message()))?;
-            self.0.fenced_epoch.fetch_max(map.ring_epoch.0, SeqCst);
-        }
+        self.fence_off_earlier_rings(&map, deadline).await?;
         if keyspace == Keyspace::Documents {
-            Box::pin(self.wait_for_indexes(&map, &records, deadline)).await?;
+            Box::pin(self.wait_for_indexes(&map, records.iter().map(|(key, _)| key), deadline))
+                .await?;
         }
-
         let _pass = self.0.fence.enter();
         let (writes, condition, abstained) = self.validate(epoch, origin, keyspace, records)?;
         if writes.is_empty() {
@@ -62,14 +57,30 @@ impl Replica {
         self.0.fence.enter()
     }
 
-    async fn wait_for_indexes(
+    /// Writes on the fast path compare no versions, so none of them may land after one of a later ring.
+    #[inline]
+    pub(super) async fn fence_off_earlier_rings(
         &self,
         map: &ClusterMap,
-        records: &[(Bytes, Record)],
+        deadline: Instant,
+    ) -> Result<()> {
+        if self.0.fenced_epoch.load(SeqCst) < map.ring_epoch.0 {
+            let drained = Box::pin(self.drain(deadline)).await;
+            drained.map_err(|cause| Error::unavailable(cause.message()))?;
+            self.0.fenced_epoch.fetch_max(map.ring_epoch.0, SeqCst);
+        }
+        Ok(())
+    }
+
+    /// Waits while an index of one of these documents is too far behind.
+    pub(in crate::cluster) async fn wait_for_indexes(
+        &self,
+        map: &ClusterMap,
+        keys: impl Iterator<Item = &Bytes>,
         deadline: Instant,
     ) -> Result<()> {
         let mut admitted = None;
-        for (key, _) in records {
+        for key in keys {
             let collection = live_collection(map, key);
             if let Some(id) = collection.filter(|_| collection != admitted) {
                 self.0.search.admit(id, deadline).await?;
@@ -102,7 +113,7 @@ impl Replica {
             if record.version.base == Stamp::ZERO {
                 return Err(Error::invalid("a replicated record has no version").into());
             }
-            self.0.clock.observe(record.version)?;
+            self.pass(record.version.time())?;
             if abstentions.contains(keyspace, &key) {
                 if origin != Origin::Stream {
                     abstained.push(position);
@@ -168,7 +179,7 @@ impl Replica {
     }
 }
 
-fn live_collection(map: &ClusterMap, key: &[u8]) -> Option<CollectionId> {
+pub(super) fn live_collection(map: &ClusterMap, key: &[u8]) -> Option<CollectionId> {
     record::split_key(key).map(|(id, _)| id).filter(|&id| map.catalog.by_id(id).is_some())
 }
 

@@ -80,7 +80,7 @@ pub(super) async fn conclude(scrub: &Inner, findings: Findings, deadline: Instan
 
     let is_left = |damage: &&Damage| {
         left.iter().any(|it| it.table == damage.table)
-            || (!is_intact && damage.keyspace.is_replicated())
+            || (!is_intact && damage.keyspace.is_mended_by_peers())
     };
     let (unmended, mended): (Vec<_>, Vec<_>) = found.values().partition(is_left);
     let files = |damage: Vec<&Damage>| damage.into_iter().map(|it| it.report.clone()).collect();

@@ -20,10 +20,10 @@ use crate::cluster::transfer::message::Purpose;
 use crate::cluster::transfer::{Pull, step_deadline};
 use crate::storage::{Condition, Damage, Keyspace, MetaRecords, Write};
 
-/// The damaged tables that hold replicated records.
+/// The damaged tables that the engine cannot mend by itself.
 pub(super) fn damage(parts: &Parts) -> Vec<Damage> {
     let mut damage = parts.storage.damage();
-    damage.retain(|damage| damage.keyspace.is_replicated());
+    damage.retain(|damage| damage.keyspace.is_mended_by_peers());
     damage
 }
 
@@ -64,8 +64,26 @@ pub(super) fn abstain_if_needed(parts: &Parts, map: &ClusterMap, damage: &[Damag
     needed
 }
 
-fn ranges_of(damage: &Damage) -> impl Iterator<Item = (Keyspace, clewdb_protocol::Range)> {
-    damage.ranges.iter().map(|range| (damage.keyspace, range.clone()))
+/// A lost intent may have been for any key.
+fn ranges_of(damage: &Damage) -> Vec<(Keyspace, clewdb_protocol::Range)> {
+    match damage.keyspace {
+        Keyspace::Transactions => Abstentions::everything().ranges().collect(),
+        keyspace => damage.ranges.iter().map(|range| (keyspace, range.clone())).collect(),
+    }
+}
+
+/// Drops the damaged intents and votes of a node that has no other copy to take them from. Otherwise
+/// they would fail the commits beside them for good.
+pub(super) async fn drop_irreplaceable(parts: &Parts, damage: &[Damage]) -> Result<()> {
+    for table in damage.iter().filter(|table| table.keyspace == Keyspace::Transactions) {
+        let cause = &table.report.problem;
+        tracing::error!(
+            ?cause,
+            "dropping the only copy; a commit that is unsettled may be lost or split"
+        );
+        parts.storage.drop_damaged(table, step_deadline()).await?;
+    }
+    Ok(())
 }
 
 /// The node must already abstain from all of `damage`.
@@ -75,7 +93,17 @@ pub(super) async fn run(parts: &Parts, map: &Arc<ClusterMap>, damage: &[Damage])
     parts.replica.drain(step_deadline()).await?;
     let partitions =
         map.partitions_of(parts.membership.id()).union(&map.incoming(parts.membership.id()));
-    for table in damage {
+    let (of_commits, of_records): (Vec<_>, Vec<_>) =
+        damage.iter().partition(|table| table.keyspace == Keyspace::Transactions);
+    // The votes come first, since the others may need this node's to settle their intents.
+    if lost.is_everything() {
+        pull_from_owners(parts, map, &partitions, Purpose::Replace, Pull::votes).await?;
+        for table in of_commits {
+            parts.storage.drop_damaged(table, step_deadline()).await?;
+        }
+        parts.replica.resume_ballots();
+    }
+    for table in of_records {
         let cause = &table.report.problem;
         tracing::warn!(?cause, "replacing damaged blocks from the other replicas");
         let blocks = Abstentions::from_iter(ranges_of(table));

@@ -103,18 +103,23 @@ impl Streamer {
         (self.situation, self.job) = (Some(now), Some(job.clone()));
         let (parts, actor) = (Arc::clone(&self.parts), context.clone());
         context.spawn(async move {
-            let outcome =
-                job.run_until_cancelled(run(&parts, &map, rebuilding.then_some(damage))).await;
+            let outcome = job.run_until_cancelled(run(&parts, &map, &damage, rebuilding)).await;
             actor.notify(Message::Ended(outcome));
         });
     }
 }
 
-async fn run(parts: &Parts, map: &Arc<ClusterMap>, rebuilding: Option<Vec<Damage>>) -> Result<()> {
+async fn run(
+    parts: &Parts,
+    map: &Arc<ClusterMap>,
+    damage: &[Damage],
+    is_rebuilding: bool,
+) -> Result<()> {
     let me = parts.membership.id();
-    if let Some(damage) = rebuilding {
-        return rebuild::run(parts, map, &damage).await;
+    if is_rebuilding {
+        return rebuild::run(parts, map, damage).await;
     }
+    rebuild::drop_irreplaceable(parts, damage).await?;
     // A node outside the ring keeps its data: after a forced removal it may be the only copy.
     if !parts.replica.is_in_ring(map) {
         return Ok(());

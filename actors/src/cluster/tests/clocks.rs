@@ -39,7 +39,7 @@ async fn a_clock_a_year_ahead_is_refused_by_name_and_keys_stay_writable_through_
     let lease = Mutation { ttl: Some(Duration::from_secs(3_600)), ..mutation("lease", Some("v")) };
     let lapsed = Mutation { ttl: Some(Duration::from_millis(1)), ..mutation("lapsed", Some("v")) };
     let all = at(Consistency::All);
-    other.coordinator().write_keys(vec![lease, lapsed], false, &all).await.unwrap();
+    other.coordinator().write_keys(vec![lease, lapsed], &all).await.unwrap();
     let written = UnixMillis::now();
     eventually("a moment passed", || UnixMillis::now().0 > written.0 + 500).await;
     cluster.time(2).set_shift_ms(YEAR.as_millis() as i64);
@@ -138,7 +138,7 @@ async fn a_key_expires_on_time_after_a_lone_nodes_clock_has_jumped_forward_and_b
     {
         let put = Mutation { ttl: Some(ttl), ..mutation(key, Some("held")) };
         let options = Options { stamp, ..Options::default() };
-        node.coordinator().write_keys(vec![put], false, &options).await.unwrap();
+        node.coordinator().write_keys(vec![put], &options).await.unwrap();
         assert!(node.get(key).await.unwrap().is_some());
         cluster.time(0).set_shift_ms(61_000);
         assert_eq!(node.get(key).await.unwrap(), None, "{key}");

@@ -61,7 +61,7 @@ async fn an_older_copy_that_started_unseen_is_in_no_quorum_with_a_peer_that_know
     for coordinator in [1, 2] {
         let cluster = TestCluster::with(3, without_healing).await;
         let options = Default::default();
-        cluster.node(0).coordinator().write_keys(puts(1, "old"), false, &options).await.unwrap();
+        cluster.node(0).coordinator().write_keys(puts(1, "old"), &options).await.unwrap();
         cluster.stop(2).await;
         let older = cluster.disk(2).copy();
         cluster.restart(2).await;

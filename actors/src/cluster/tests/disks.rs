@@ -15,7 +15,7 @@ use crate::storage::{FileSystem, Keyspace, SyncPoint};
 async fn with_a_damaged_table(nodes: usize) -> TestCluster {
     let cluster = TestCluster::with(nodes, without_anti_entropy).await;
     let (node, all) = (cluster.node(0), at(Consistency::All));
-    node.coordinator().write_keys(puts(1_000, "v"), false, &all).await.unwrap();
+    node.coordinator().write_keys(puts(1_000, "v"), &all).await.unwrap();
     node.storage.flush(deadline()).await.unwrap();
     cluster.kill(0).await;
 

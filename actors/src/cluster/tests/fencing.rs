@@ -35,7 +35,7 @@ async fn a_coordinator_that_missed_a_ring_change_routes_again_unseen() {
     assert!(matches!(stale, Err(Refusal::Stale(epoch)) if epoch == after.epoch));
 
     let options = Options::default();
-    let mut write = pin!(writer.coordinator().write_keys(puts(50, "new"), false, &options));
+    let mut write = pin!(writer.coordinator().write_keys(puts(50, "new"), &options));
     let mut read = pin!(reader.get("k0"));
     assert!(write.as_mut().now_or_never().is_none() && read.as_mut().now_or_never().is_none());
     writer.receive(Class::Gossip, Reception::Open);

@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use clewdb_protocol::admin::{Liveness, RingState};
+use clewdb_protocol::commit::Commit;
 use clewdb_protocol::partition::PartitionId;
 use clewdb_protocol::peer::{Class, ClusterId, NodeId, PeerHandler};
-use clewdb_protocol::request::Options;
+use clewdb_protocol::request::{Options, SnapshotId};
 use clewdb_protocol::version::Version;
 use clewdb_protocol::{Consistency, Durability, Error, Mutation, Result};
 use futures_util::FutureExt;
@@ -19,7 +20,7 @@ use tempfile::TempDir;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
-use crate::cluster::coordinator::Coordinator;
+use crate::cluster::coordinator::{Coordinator, Snapshot};
 use crate::cluster::membership::Identity;
 use crate::cluster::replica::{Origin, Receipt, Refusal};
 use crate::cluster::ring::MapChange;
@@ -143,7 +144,24 @@ impl TestNode {
 
     /// Puts, or with `None` deletes.
     pub async fn write(&self, key: &str, value: Option<&str>, options: &Options) -> Result<()> {
-        self.coordinator().write_keys(vec![mutation(key, value)], false, options).await
+        self.coordinator().write_keys(vec![mutation(key, value)], options).await.map(drop)
+    }
+
+    /// Writes `value` to `key`, unless it or one of `reads` has changed since `snapshot`.
+    pub async fn commit(
+        &self,
+        snapshot: &Snapshot,
+        reads: &[&str],
+        key: &str,
+        value: &str,
+    ) -> Result<()> {
+        let reads = reads.iter().map(|key| Bytes::copy_from_slice(key.as_bytes())).collect();
+        let commit = Commit::of_keys(Some(SnapshotId(0)), reads, vec![mutation(key, Some(value))]);
+        self.cluster
+            .transactions()
+            .commit(commit, Some(snapshot), &Options::default())
+            .await
+            .map(drop)
     }
 
     pub async fn put(&self, key: &str, value: &str) -> Result<()> {

@@ -21,7 +21,7 @@ async fn hints_outlive_their_actor_and_their_node_and_are_replayed_when_the_repl
     cluster.kill(2).await;
     {
         let (node, options) = (cluster.node(0), Options::default());
-        node.coordinator().write_keys(puts(5_000, "v"), false, &options).await.unwrap();
+        node.coordinator().write_keys(puts(5_000, "v"), &options).await.unwrap();
         node.delete("gone").await.unwrap();
         eventually("the hints were on disk", || node.pending_hints() == 5_001).await;
         node.tree.inject("cluster/hint-store", Fault::Kill).unwrap();
@@ -49,7 +49,7 @@ async fn an_hours_old_hint_is_replayed_and_leaves_a_newer_value_alone() {
     let mut stamp = node.version().base;
     stamp.time.0 -= (3 * 3_600_000) << 16;
     let hours_ago = Options { stamp: Some(stamp), ..Options::default() };
-    node.coordinator().write_keys(puts(2, "old"), false, &hours_ago).await.unwrap();
+    node.coordinator().write_keys(puts(2, "old"), &hours_ago).await.unwrap();
     eventually("the hints were kept", || node.pending_hints() == 2).await;
     absent.plant("k0", Record::new(absent.version(), "new")).await.unwrap();
 
@@ -88,7 +88,7 @@ async fn hints_for_a_removed_node_go_to_the_new_owners() {
     let keys: Vec<_> = (0..60).map(|n| format!("k{n}")).collect();
     let hinted: Vec<_> = keys.iter().filter(|key| cluster.node(3).owns(key)).collect();
     cluster.kill(3).await;
-    holder.coordinator().write_keys(puts(60, "v"), false, &options).await.unwrap();
+    holder.coordinator().write_keys(puts(60, "v"), &options).await.unwrap();
     eventually("the hints were kept", || holder.pending_hints() == hinted.len() as u64).await;
     // With no other copy left to stream from, only the hints can bring these writes back.
     for node in (0..3).map(|index| cluster.node(index)) {

@@ -19,7 +19,7 @@ async fn a_lone_node_reads_what_it_wrote_and_the_last_write_of_a_batch_wins() {
     let batch =
         [("a", Some("1")), ("b", Some("")), ("a", Some("2")), ("c", Some("3")), ("c", None)];
     let batch = batch.map(|(key, value)| mutation(key, value)).into();
-    node.coordinator().write_keys(batch, true, &options).await.unwrap();
+    node.coordinator().write_keys(batch, &options).await.unwrap();
 
     assert_eq!([get("a"), get("b"), get("c")], [Some("2".into()), Some("".into()), None]);
     let page = node.coordinator().scan_keys(Range::all(), true, 9, None, &options).await.unwrap();
@@ -34,15 +34,12 @@ async fn the_first_committer_wins_on_keys_written_and_keys_read_for_update() {
     let (node, options) = (cluster.node(0), Options::default());
     let coordinator = node.coordinator();
     node.put("seat", "free").await.unwrap();
-    let snapshot = coordinator.snapshot().unwrap();
+    let snapshot = coordinator.snapshot(&options).await.unwrap();
     node.put("seat", "Ada").await.unwrap();
     let seen = coordinator.get_many(vec!["seat".into()], Some(&snapshot), &options).await;
     assert_eq!(seen.unwrap(), [Some("free".into())]);
 
-    let commit = |reads: &[&'static str], key| {
-        let reads = reads.iter().map(|&key| Bytes::from(key)).collect();
-        coordinator.commit(&snapshot, reads, vec![mutation(key, Some("Grace"))], &options)
-    };
+    let commit = |reads, key| node.commit(&snapshot, reads, key, "Grace");
     assert_eq!(commit(&[], "seat").await.unwrap_err().kind(), ErrorKind::Conflict);
     assert_eq!(commit(&["seat"], "other").await.unwrap_err().kind(), ErrorKind::Conflict);
     assert_eq!(node.get("other").await.unwrap(), None);
@@ -51,27 +48,25 @@ async fn the_first_committer_wins_on_keys_written_and_keys_read_for_update() {
 }
 
 #[tokio::test]
-async fn single_node_guarantees_are_refused_from_the_moment_a_second_node_joins() {
+async fn a_transaction_of_a_lone_node_commits_rightly_after_a_second_has_joined() {
     let cluster = TestCluster::start(1).await;
     let (node, options) = (cluster.node(0), Options::default());
     let coordinator = node.coordinator();
     let second = cluster.add().await;
     node.put("k", "before").await.unwrap();
-    let snapshot = coordinator.snapshot().unwrap();
-    let outside = cluster.node(second).coordinator().snapshot().unwrap_err();
-    assert!(outside.message().contains("\"n0\""), "{outside}");
+    let snapshot = coordinator.snapshot(&options).await.unwrap();
+    let outsider = cluster.node(second);
+    let outside = outsider.coordinator().snapshot(&options).await.unwrap();
+    outsider.commit(&outside, &["k"], "taken", "from outside").await.unwrap();
+    assert_eq!(node.get("taken").await.unwrap().as_deref(), Some("from outside"));
     assert_eq!(cluster.node(second).get("k").await.unwrap().as_deref(), Some("before"));
 
     cluster.change(MapChange::Join(name_of(second))).await;
-    let write = || vec![mutation("k", Some("refused"))];
-    let refusals = [
-        coordinator.snapshot().map(drop),
-        coordinator.write_keys(write(), true, &options).await,
-        coordinator.commit(&snapshot, Vec::new(), write(), &options).await,
-    ];
-    assert_eq!(refusals.map(|refusal| refusal.unwrap_err().kind()), [ErrorKind::Unsupported; 3]);
     assert!(coordinator.try_get(b"k").is_none());
-    assert_eq!(node.get("k").await.unwrap().as_deref(), Some("before"));
+    let late = node.commit(&snapshot, &["taken"], "k", "refused").await;
+    assert_eq!(late.unwrap_err().kind(), ErrorKind::Conflict);
+    node.commit(&snapshot, &[], "k", "after").await.unwrap();
+    assert_eq!(node.get("k").await.unwrap().as_deref(), Some("after"));
 }
 
 #[tokio::test]
@@ -83,13 +78,13 @@ async fn a_retry_under_a_clients_stamp_neither_overwrites_nor_extends_a_lifetime
         let options = Options { stamp: Some(stamp), ..Options::default() };
         let lease = Mutation { ttl: Some(Duration::from_secs(20)), ..mutation("lease", Some("v")) };
         let batch = vec![lease, mutation("k", Some("dropped")), mutation("k", Some("old"))];
-        node.coordinator().write_keys(batch.clone(), false, &options).await.unwrap();
+        node.coordinator().write_keys(batch.clone(), &options).await.unwrap();
         assert_eq!(node.get("k").await.unwrap().as_deref(), Some("old"));
         node.put("k", "new").await.unwrap();
 
         let shift = |ms| (0..nodes).for_each(|index| cluster.time(index).set_shift_ms(ms));
         shift(2_000);
-        node.coordinator().write_keys(batch, false, &options).await.unwrap();
+        node.coordinator().write_keys(batch, &options).await.unwrap();
         assert_eq!(node.get("k").await.unwrap().as_deref(), Some("new"));
         let expiry = stamp.time.wall().after(Duration::from_secs(20));
         assert_eq!(node.record("lease").unwrap().expires_at, Some(expiry));
@@ -127,7 +122,7 @@ async fn deletes_hold_against_the_hints_of_a_node_that_was_admitted_and_never_jo
     receive(Reception::Stalled);
     let brief = Options { timeout: Duration::from_millis(100), ..Options::default() };
     let node = cluster.node(unjoined);
-    let outcome = node.coordinator().write_keys(puts(5, "late"), false, &brief).await;
+    let outcome = node.coordinator().write_keys(puts(5, "late"), &brief).await;
     assert_eq!(outcome.unwrap_err().kind(), ErrorKind::OutcomeUnknown);
     eventually("the hints were stored", || node.pending_hints() == 5).await;
     cluster.stop(unjoined).await;

@@ -21,7 +21,7 @@ use crate::testing::history::{Breach, ClientId, History};
 /// If `message` is a write, stores its records whatever their versions.
 pub(super) async fn overwrite(storage: &Storage, message: &Bytes) -> Result<()> {
     if let (Service::Quorum, message) = wire::split(message.clone())?
-        && let QuorumMessage::Replica(_, request) = codec::decode(&message)?
+        && let QuorumMessage::Timed(_, request) = codec::decode(&message)?
         && let Request::Write { keyspace, records, .. } = request
     {
         let writes = records.into_iter().map(|(key, record)| Write { keyspace, key, record });

@@ -142,7 +142,7 @@ async fn a_replica_that_has_lost_data_does_not_vote() {
     damaged.cluster.replica().set_abstentions(Abstentions::everything());
 
     assert_eq!(damaged.get("k").await.unwrap().as_deref(), Some("v"));
-    damaged.coordinator().write_keys(puts(3, "v"), false, &options).await.unwrap();
+    damaged.coordinator().write_keys(puts(3, "v"), &options).await.unwrap();
     cluster.node(1).receive(Class::Quorum, Reception::Refused);
     let error = damaged.get("k").await.unwrap_err();
     assert!(error.message().contains("replacing damaged data"), "{error}");
@@ -153,7 +153,7 @@ async fn a_replica_that_has_lost_data_does_not_vote() {
 async fn more_keys_than_fit_in_one_round_come_back_in_order() {
     let cluster = TestCluster::start(2).await;
     let (node, options) = (cluster.node(0), Options::default());
-    node.coordinator().write_keys(puts(3, "v"), false, &options).await.unwrap();
+    node.coordinator().write_keys(puts(3, "v"), &options).await.unwrap();
     let keys = (0..17_000).map(|n| format!("k{}", n % 5).into()).collect();
     let values = node.coordinator().get_many(keys, None, &options).await.unwrap();
     assert!(values.iter().map(Option::is_some).eq((0..17_000).map(|n| n % 5 < 3)));

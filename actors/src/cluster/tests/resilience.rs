@@ -24,7 +24,7 @@ fn preloaded_keys_on(node: &TestNode) -> usize {
 async fn growing_to_five_nodes_and_shrinking_to_three_under_load_keeps_the_promise() {
     let cluster = Arc::new(TestCluster::start(1).await);
     let options = Options::default();
-    cluster.node(0).coordinator().write_keys(puts(PRELOADED, "v"), false, &options).await.unwrap();
+    cluster.node(0).coordinator().write_keys(puts(PRELOADED, "v"), &options).await.unwrap();
     let load = Load::start(&cluster);
     for _ in 1..5 {
         load.progress(100).await;
@@ -64,7 +64,7 @@ async fn shrinking_to_a_lone_node_under_load_keeps_the_promise() {
     }
     load.progress(100).await;
     load.check().await;
-    assert!(cluster.node(2).coordinator().snapshot().is_ok());
+    assert!(cluster.node(2).coordinator().is_lone());
     cluster.assert_no_restarts();
 }
 

@@ -92,7 +92,7 @@ async fn what_a_scan_has_returned_is_on_a_quorum() {
 async fn pages_are_bounded_in_bytes_and_a_slow_replica_does_not_hold_them_up() {
     let cluster = TestCluster::with(4, without_healing).await;
     let (node, value) = (cluster.node(0), "x".repeat(PAGE_BYTES / 4));
-    node.coordinator().write_keys(puts(20, &value), false, &at(Consistency::All)).await.unwrap();
+    node.coordinator().write_keys(puts(20, &value), &at(Consistency::All)).await.unwrap();
     cluster.node(1).receive(Class::Quorum, Reception::Stalled);
 
     for index in [0, 2] {

@@ -19,7 +19,7 @@ async fn every_entry_of_a_batch_reaches_its_replicas_in_one_message_each() {
         || cluster.running().iter().map(|node| node.received(Class::Quorum)).sum::<u64>();
     let before = received();
     let options = Options::default();
-    cluster.node(0).coordinator().write_keys(puts(500, "v"), false, &options).await.unwrap();
+    cluster.node(0).coordinator().write_keys(puts(500, "v"), &options).await.unwrap();
 
     let keys: Vec<_> = (0..500).map(|n| format!("k{n}")).collect();
     let holds_its_share = |node: &super::harness::TestNode| {
@@ -35,7 +35,7 @@ async fn a_batch_larger_than_one_message_arrives_whole() {
     let cluster = TestCluster::start(2).await;
     let value = "x".repeat(12 << 20);
     let options = Options::default();
-    cluster.node(0).coordinator().write_keys(puts(3, &value), false, &options).await.unwrap();
+    cluster.node(0).coordinator().write_keys(puts(3, &value), &options).await.unwrap();
     for key in ["k0", "k1", "k2"] {
         assert_eq!(cluster.node(1).stored(key).map(|value| value.len()), Some(value.len()));
     }
@@ -110,7 +110,7 @@ async fn a_write_whose_caller_goes_away_still_reaches_every_replica() {
     let cluster = TestCluster::with(3, without_anti_entropy).await;
     let (node, options) = (cluster.node(0), Options::default());
     cluster.node(2).receive(Class::Quorum, Reception::Refused);
-    let write = node.coordinator().write_keys(vec![mutation("k", Some("v"))], false, &options);
+    let write = node.coordinator().write_keys(vec![mutation("k", Some("v"))], &options);
     assert!(write.now_or_never().is_none());
     cluster.until_all("had the write", |node| node.stored("k").is_some()).await;
     node.cluster.replica().drain(deadline()).await.unwrap();

@@ -1,7 +1,7 @@
 //! The durable record of each partition's floors.
 //!
 //! Floors only rise, one change at a time, and in this order: the replica enforces them, the
-//! writes that it let in earlier finish, they reach the disk, and only then do trees and
+//! writes and intents that it let in earlier finish, they reach the disk, and only then do trees and
 //! compaction let anything go.
 
 use std::sync::Arc;
@@ -89,6 +89,8 @@ impl FloorsGuard<'_> {
         *self.enforced = Arc::clone(&raised);
         replica.set_floors(Arc::clone(&raised));
         replica.drain(deadline).await?;
+        // A commit that was told of the old floors builds on them.
+        replica.settle_intents(deadline).await?;
         let write = Write::local(Keyspace::Meta, KEY, encode(&raised));
         storage.write(vec![write], Condition::Always, Durability::Synced, deadline).await?;
         trees.raise(&raised);

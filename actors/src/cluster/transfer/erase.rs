@@ -47,7 +47,7 @@ impl Eraser {
                 return Ok(());
             }
             let writes = keys.iter().map(|(_, key)| Write::erase(keyspace, key.clone())).collect();
-            let (unchanged, deadline) = (Condition::Unchanged { since, keys }, step_deadline());
+            let (unchanged, deadline) = (Condition::unchanged(since, keys), step_deadline());
             let written = self.storage.write(writes, unchanged, Durability::Buffered, deadline);
             outcome = written.await.map(drop);
             if !outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Conflict) {

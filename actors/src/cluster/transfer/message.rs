@@ -8,6 +8,7 @@ use clewdb_protocol::wire::v1;
 use clewdb_protocol::{Error, Range};
 use serde::{Deserialize, Serialize};
 
+use crate::cluster::decrees::{CommitId, VotePage};
 use crate::cluster::ring::Epoch;
 use crate::storage::{Keyspace, Record};
 
@@ -37,6 +38,11 @@ pub enum Ask {
     Seal { partitions: Box<PartitionSet>, floor: HybridTime },
     /// Every owner holds the same records below `floor`. Answered by [`Answer::Done`].
     Settle { partitions: Box<PartitionSet>, floor: HybridTime },
+    /// Turn the intents that are there now into records, or drop them. Answered by [`Answer::Done`].
+    /// This and the next need feature level 2.
+    SettleIntents,
+    /// The votes on commits after this one. Answered by [`Answer::Votes`].
+    Votes { purpose: Purpose, partitions: Box<PartitionSet>, after: Option<CommitId> },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -54,6 +60,7 @@ pub enum Answer {
     Count(u64),
     Page(Page),
     Pulled(Traffic),
+    Votes(VotePage),
 }
 
 impl Answer {

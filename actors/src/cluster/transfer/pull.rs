@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use clewdb_protocol::backoff::Backoff;
+use clewdb_protocol::feature::Feature;
 use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::peer::NodeId;
 use clewdb_protocol::{Durability, Range, Result, blocking};
@@ -63,6 +64,12 @@ impl Pull {
     /// been purged. Unless this is a plain repair, it erases them.
     pub async fn differences(mut self) -> Result<Traffic> {
         let prune = self.purpose != Purpose::Repair;
+        if self.purpose == Purpose::Stream {
+            self.fetch_votes().await?;
+        }
+        if prune {
+            self.settle_intents().await?;
+        }
         let leaves = self.compare(prune).await?;
         if !leaves.is_empty() {
             let leaves = Arc::new(leaves & self.leaves());
@@ -77,11 +84,48 @@ impl Pull {
     /// Fetches what is missing or unreadable among the `lost` keys. It needs no trees. With `prune`
     /// it erases what [`differences`](Self::differences) would, which needs them to be readable.
     pub async fn ranges(mut self, lost: Abstentions, prune: bool) -> Result<Traffic> {
+        self.settle_intents().await?;
         let leaves = Arc::new(self.leaves());
         for (keyspace, range) in lost.ranges() {
             self.fetch(&Pass { keyspace, leaves: Arc::clone(&leaves), prune }, range).await?;
         }
         Ok(self.traffic)
+    }
+
+    /// Fetches the peer's votes on the commits that these partitions decide, and no records.
+    pub async fn votes(mut self) -> Result<Traffic> {
+        self.fetch_votes().await.map(|()| self.traffic)
+    }
+
+    async fn fetch_votes(&mut self) -> Result<()> {
+        let (purpose, mut after) = (self.purpose, None);
+        while self.puller.membership.allows(Feature::Transactions) {
+            let ask = Ask::Votes { purpose, partitions: self.partitions.clone(), after };
+            let page = match self.ask(ask).await? {
+                Answer::Votes(page) if page.resume.is_none() || page.resume > after => page,
+                other => return Err(other.unexpected()),
+            };
+            let Puller { storage, membership, replica, .. } = &*self.puller;
+            if !page.votes.is_empty() {
+                storage.allow_transactions(step_deadline()).await?;
+            }
+            let mut stamps = page.votes.iter().filter_map(|(_, vote)| vote.stamp());
+            stamps.try_for_each(|stamp| membership.clock().observe_time(stamp.time))?;
+            replica.decrees().merge(&page, !replica.has_its_votes(), step_deadline()).await?;
+            after = page.resume;
+            if after.is_none() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// A commit may be on the peer only as an intent, which no page shows.
+    async fn settle_intents(&mut self) -> Result<()> {
+        if self.puller.membership.allows(Feature::Transactions) {
+            self.ask(Ask::SettleIntents).await?;
+        }
+        Ok(())
     }
 
     fn leaves(&self) -> RoaringBitmap {

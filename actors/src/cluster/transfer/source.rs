@@ -11,6 +11,7 @@ use tokio::time::{Instant, timeout};
 
 use super::message::{Answer, PageRequest, Purpose};
 use super::page::{self, HELD_RECORDS, Selection};
+use crate::cluster::decrees::CommitId;
 use crate::cluster::membership::Membership;
 use crate::cluster::merkle::digest::REPLICATED;
 use crate::cluster::merkle::{Forest, Trees};
@@ -79,6 +80,26 @@ impl Source {
         blocking::run(move || page::fill(cursor, &selection, &request, intact))
             .await
             .map(Answer::Page)
+    }
+
+    pub async fn votes(
+        &self,
+        purpose: Purpose,
+        partitions: Box<PartitionSet>,
+        after: Option<CommitId>,
+        deadline: Instant,
+    ) -> Result<Answer> {
+        // The puller may have lost intents and promises that were counted, so the commits that are
+        // under way must not go on without it.
+        if purpose == Purpose::Replace && after.is_none() {
+            let now = self.membership.clock().cluster_time();
+            self.replica.seal_commits(now, deadline).await?;
+            self.storage.sync(deadline).await?;
+        }
+        self.check_serves(purpose)?;
+        let page =
+            self.replica.decrees().page(partitions, after, !self.replica.has_its_votes()).await?;
+        self.check_serves(purpose).map(|()| Answer::Votes(page))
     }
 
     /// A node that has lost data gives what it has left only to another that has lost data.

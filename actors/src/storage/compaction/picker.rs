@@ -49,7 +49,7 @@ impl<'a> Picker<'a> {
     /// A task for the first damaged table, if its keyspace can do without the other replicas.
     /// Repair carries what lost hints did, and postings are built again from their documents.
     pub fn local_damage(&self, meta: &Arc<MetaRecords>) -> Option<Task> {
-        let mut tables = self.tree.tables().filter(|_| !self.keyspace.is_replicated());
+        let mut tables = self.tree.tables().filter(|_| !self.keyspace.is_mended_by_peers());
         let (_, damaged) = tables.find(|(_, table)| table.damage().is_some())?;
         if self.keyspace != Keyspace::Meta {
             return self.without_damage(damaged.info.id, usize::MAX);

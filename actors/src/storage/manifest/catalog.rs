@@ -1,6 +1,7 @@
 //! Committing an edit: first the manifest, then the view, and last the removal of what is obsolete.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use clewdb_protocol::{Error, Result};
 use tokio_util::sync::CancellationToken;
@@ -90,7 +91,9 @@ impl Catalog {
             None => (self.first_log, view.flushed),
         };
         let listed = Manifest::of(&trees, flushed, &shared.tables);
-        let draft = Manifest { store_id: shared.store_id, first_log, ..listed }.prepare(dir)?;
+        let (store_id, allows_transactions) =
+            (shared.store_id, shared.wants_transactions.load(SeqCst));
+        let draft = Manifest { store_id, allows_transactions, first_log, ..listed }.prepare(dir)?;
         let listed_before = self.maybe_listed.len();
         self.maybe_listed.extend(edit.new_tables.keep());
         Manifest::install(draft, dir)?;

@@ -13,9 +13,12 @@ use crate::storage::levels::{LEVELS, Levels, Trees};
 use crate::storage::output::TableMaker;
 use crate::storage::record::{HighWaterMark, PerKeyspace};
 use crate::storage::table::{Table, TableInfo};
-use crate::storage::{SeqNo, StoreId, TableId};
+use crate::storage::{Keyspace, SeqNo, StoreId, TableId};
 
 const MAGIC: &[u8; 8] = b"ClewDB/M";
+/// The format of a store whose files may have the keyspace of transactions. Release 0.1.0 would take
+/// that for damage, so it must be refused here, before it reads any log.
+const WITH_TRANSACTIONS: u32 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::storage) enum Purpose {
@@ -28,6 +31,7 @@ pub(in crate::storage) enum Purpose {
 pub(in crate::storage) struct Manifest {
     pub store_id: StoreId,
     pub purpose: Purpose,
+    pub allows_transactions: bool,
     /// This log must exist, and holds the writes after `flushed`. `None` if no log holds any.
     pub first_log: Option<LogNumber>,
     pub flushed: HighWaterMark,
@@ -42,6 +46,7 @@ impl Manifest {
         Self {
             store_id: StoreId(rand::random()),
             purpose: Purpose::Live,
+            allows_transactions: false,
             first_log: None,
             flushed: HighWaterMark::default(),
             next_table: TableId(1),
@@ -52,7 +57,8 @@ impl Manifest {
     /// A new store's manifest for `trees`, which hold every write through `flushed`.
     pub fn of(trees: &Trees, flushed: HighWaterMark, maker: &TableMaker) -> Self {
         let tables = trees.tables().map(|(level, table)| (level, table.info.clone())).collect();
-        Self { flushed, next_table: maker.next_id(), tables, ..Self::empty() }
+        let allows_transactions = trees[Keyspace::Transactions].tables().next().is_some();
+        Self { allows_transactions, flushed, next_table: maker.next_id(), tables, ..Self::empty() }
     }
 
     pub fn read(dir: &Directory) -> Result<Self> {
@@ -103,7 +109,8 @@ impl Manifest {
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let mut out = encoding::signature(MAGIC, FORMAT);
+        let format = if self.allows_transactions { WITH_TRANSACTIONS } else { FORMAT };
+        let mut out = encoding::signature(MAGIC, format);
         out.extend(self.store_id.0.to_le_bytes());
         out.push(self.purpose as u8);
         out.extend(self.flushed.time.0.to_le_bytes());
@@ -123,15 +130,15 @@ impl Manifest {
     }
 
     pub fn decode(bytes: &[u8], path: &Path) -> Result<Self> {
-        encoding::check_signature(bytes, MAGIC, path, 0)?;
+        let format = encoding::read_signature(bytes, (MAGIC, WITH_TRANSACTIONS), path, 0)?;
         let body = encoding::strip_checksum(&bytes[SIGNATURE_BYTES..])
             .ok_or_else(|| Error::corruption(path, None, "it fails its checksum"))?;
-        Self::decode_body(Reader(body))
+        Self::decode_body(Reader(body), format == WITH_TRANSACTIONS)
             .filter(Self::is_ordered)
             .ok_or_else(|| Error::corruption(path, None, "it is malformed"))
     }
 
-    fn decode_body(mut reader: Reader<'_>) -> Option<Self> {
+    fn decode_body(mut reader: Reader<'_>, allows_transactions: bool) -> Option<Self> {
         let store_id = StoreId(u128::from_le_bytes(reader.array()?));
         let purpose = *[Purpose::Live, Purpose::Backup].get(usize::from(reader.u8()?))?;
         let time = HybridTime(reader.u64()?);
@@ -147,7 +154,15 @@ impl Manifest {
             sound.then_some((level, TableInfo { id, keyspace, bytes, smallest, largest }))
         };
         let tables = (0..count).map(table).collect::<Option<_>>()?;
-        Some(Self { store_id, purpose, first_log, flushed, next_table, tables })
+        Some(Self {
+            store_id,
+            purpose,
+            allows_transactions,
+            first_log,
+            flushed,
+            next_table,
+            tables,
+        })
     }
 
     fn is_ordered(&self) -> bool {

@@ -55,6 +55,10 @@ impl Cursor {
                 .then(|| RunCursor::new(run.level, base + start..base + end, on_damage, true))
         });
         let sources = memtables.map(Source::Memtable).chain(runs.map(Source::Run)).collect();
+        Self::over(sources, seq, range, reverse)
+    }
+
+    pub(super) fn over(sources: Vec<Source>, seq: SeqNo, range: &Range, reverse: bool) -> Self {
         let bound = if reverse { range.end() } else { Some(range.start()) };
         let (state, key) = (State::Seeking(bound.is_some()), bound.unwrap_or_default().to_vec());
         let (merge, range) = (Merge::new(sources, reverse), range.clone());

@@ -1,6 +1,7 @@
 //! The read side: the published view, snapshots of it, and cursors over it.
 
 mod batch;
+mod changes;
 mod cursor;
 mod merge;
 mod snapshot;
@@ -14,6 +15,7 @@ use arc_swap::ArcSwap;
 use clewdb_protocol::Result;
 use parking_lot::Mutex;
 
+pub use changes::Changes;
 pub use cursor::Cursor;
 pub(super) use merge::{Merge, Source};
 pub use snapshot::Snapshot;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use clewdb_protocol::{Range, Result};
 
-use super::{Cursor, Published};
+use super::{Changes, Cursor, Published};
 use crate::storage::probe::Probe;
 use crate::storage::table::OnDamage;
 use crate::storage::{Header, Keyspace, Record, RecordRef, SeqNo};
@@ -83,6 +83,11 @@ impl Snapshot {
     pub fn cursor(&self, keyspace: Keyspace, range: &Range, reverse: bool) -> Cursor {
         let view = self.0.published.view.load();
         Cursor::new(&view, self.seq(), keyspace, range, reverse, OnDamage::Fail)
+    }
+
+    /// Visits the records in `range` that `earlier` does not see.
+    pub fn changes_since(&self, earlier: &Self, keyspace: Keyspace, range: &Range) -> Changes {
+        Changes::new(&self.0.published.view.load(), (earlier.seq(), self.seq()), keyspace, range)
     }
 
     /// A forward [`cursor`](Self::cursor) that reads as if damaged blocks were already dropped.

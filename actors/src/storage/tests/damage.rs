@@ -188,9 +188,9 @@ async fn a_newer_format_is_refused_by_name_and_never_salvaged() {
         let (disk, _) = stopped_store().await;
         let file = &files(&disk, suffix).pop().unwrap();
         let at = offset_of(&disk, file, magic) as u64;
-        disk.reuse(file).unwrap().0.write_at(at, &encoding::signature(magic, 2)).unwrap();
+        disk.reuse(file).unwrap().0.write_at(at, &encoding::signature(magic, 3)).unwrap();
         for error in [open_copy(&disk).await.err(), salvage_in(&directory(&disk, DIR)).err()] {
-            let expected = format!("{} has format version 2", file.display());
+            let expected = format!("{} has format version 3", file.display());
             assert_names(&error.unwrap(), ErrorKind::Unsupported, expected);
         }
     }

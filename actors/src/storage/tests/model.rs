@@ -105,7 +105,7 @@ impl Run {
                 let (since, began, _) = self.viewpoint(rig);
                 conflict = keys.iter().any(|key| self.model.get(key).is_some_and(|w| w.0 > began));
                 self.reached.insert(if conflict { "conflict" } else { "commit" });
-                Condition::Unchanged { since, keys }
+                Condition::unchanged(since, keys)
             }
             _ => Condition::Always,
         };

@@ -45,7 +45,7 @@ async fn teller(db: Storage, id: u64, stop: Arc<AtomicBool>) -> Vec<String> {
         tokio::task::yield_now().await;
 
         let durability = if rng.random() { Durability::Synced } else { Durability::Buffered };
-        match db.write(writes, Condition::Unchanged { since, keys }, durability, deadline()).await {
+        match db.write(writes, Condition::unchanged(since, keys), durability, deadline()).await {
             Ok(_) => receipts.push(receipt),
             Err(error) if error.kind() == ErrorKind::OutcomeUnknown => {}
             Err(error) => {

@@ -33,10 +33,7 @@ async fn a_rival_write_conflicts_also_after_it_was_flushed_and_compacted() {
         rig.compact().await;
         let commit = |read: &'static str| {
             let keys = vec![(Keys, read.into()), (Keys, "result".into())];
-            rig.write_if(
-                vec![put("result", read)],
-                Condition::Unchanged { since: since.clone(), keys },
-            )
+            rig.write_if(vec![put("result", read)], Condition::unchanged(since.clone(), keys))
         };
         assert_names(&commit("contested").await.unwrap_err(), ErrorKind::Conflict, "contested");
         assert_eq!(rig.value("result"), None);
@@ -58,8 +55,7 @@ async fn waiting_writes_share_one_sync_and_are_judged_against_each_other() {
     let others = async {
         until("the first write is in its sync", || disk.calls() > before).await;
         assert_eq!(rig.value("first"), None, "it is visible before it is durable");
-        let unchanged =
-            || Condition::Unchanged { since: since.clone(), keys: vec![(Keys, "t".into())] };
+        let unchanged = || Condition::unchanged(since.clone(), vec![(Keys, "t".into())]);
         let newer = [5, 9, 9, 7].map(|time| write(versioned("v", time), Condition::IfNewer));
         let rivals = ["won", "lost"].map(|value| write(put("t", value), unchanged()));
         join_all(newer.into_iter().chain(rivals)).await

@@ -11,7 +11,7 @@ use hashbrown::HashTable;
 
 use crate::storage::observer::Observers;
 use crate::storage::probe::Probe;
-use crate::storage::read::{Published, View};
+use crate::storage::read::{Changes, Published, View};
 use crate::storage::table::OnDamage;
 use crate::storage::{Applied, Change, Condition, Header, Keyspace, Previous, SeqNo, Write};
 
@@ -69,7 +69,20 @@ impl Group {
             Condition::Always => None,
             Condition::IfNewer => Some(OnDamage::Fail),
             Condition::IfNewerThanReadable => Some(OnDamage::Skip),
-            Condition::Unchanged { since, keys } => {
+            Condition::Unchanged { since, keys, ranges } => {
+                for range in ranges {
+                    let is_within =
+                        |it: &&Change| it.keyspace == Keyspace::Keys && range.contains(&it.key);
+                    if let Some(staged) = self.changes.iter().find(is_within) {
+                        return Err(conflict(&staged.key));
+                    }
+                    let span = (since.seq(), SeqNo::LATEST);
+                    if let Some((key, _)) =
+                        Changes::new(view, span, Keyspace::Keys, range).next()?
+                    {
+                        return Err(conflict(&key));
+                    }
+                }
                 for (keyspace, key) in keys {
                     let latest = self.latest(view, *keyspace, key, OnDamage::Fail)?;
                     if latest.is_some_and(|(seq, _)| seq > since.seq()) {
@@ -80,7 +93,7 @@ impl Group {
             }
         };
         for Write { keyspace, key, record } in batch.writes {
-            let previous = match compare {
+            let previous = match compare.filter(|_| !record.header().is_erasure()) {
                 Some(on_damage) => previous(self.latest(view, keyspace, &key, on_damage)?),
                 None => Previous::Unknown,
             };
