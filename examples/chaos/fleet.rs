@@ -97,6 +97,13 @@ impl Fleet {
         Ok(std::fs::remove_dir_all(self.data(node))?)
     }
 
+    /// Ends a fault of the network, which proves nothing unless it has dropped packets.
+    pub async fn heal(&self) -> Outcome {
+        let dropped = self.network.heal().await?;
+        println!("         {dropped} packets were dropped");
+        ensure(dropped > 0, || "the fault had no effect on the network".into())
+    }
+
     pub fn nodes(&self) -> Vec<usize> {
         self.running.keys().copied().collect()
     }

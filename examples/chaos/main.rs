@@ -7,10 +7,11 @@
 //! ```
 //!
 //! These need no set-up, stay on loopback and in a temporary directory, and exit with 1 on any
-//! violation. `docs/chaos.md` says what is checked, and how to run the soak.
+//! violation. `docs/chaos.md` says what is checked, and how to run the soak and the bank.
 
 mod actors;
 mod audit;
+mod bank;
 mod fleet;
 mod footprint;
 mod host;
@@ -19,6 +20,7 @@ mod namespaces;
 mod network;
 mod nodes;
 mod partition;
+mod processes;
 mod relay;
 mod soak;
 
@@ -58,13 +60,16 @@ enum Scenario {
     Partition,
     /// Runs real processes through faults of machines, disks, clocks and the network
     Soak(soak::Options),
+    /// Runs transactions on real processes through kills and partitions
+    Bank(bank::Options),
 }
 
 #[tokio::main]
 async fn main() -> ExitCode {
     let Arguments { seed, mut scenario } = Arguments::parse();
-    if let Scenario::Soak(options) = &mut scenario
-        && let Err(obstacle) = options.choose_network().await
+    if let Scenario::Soak(soak::Options { processes, .. })
+    | Scenario::Bank(bank::Options { processes, .. }) = &mut scenario
+        && let Err(obstacle) = processes.choose_network().await
     {
         eprintln!("There can be no network namespaces: {obstacle}");
         return ExitCode::FAILURE;
@@ -77,6 +82,7 @@ async fn main() -> ExitCode {
         Scenario::Nodes => nodes::run(&mut random).await,
         Scenario::Partition => partition::run(&mut random).await,
         Scenario::Soak(options) => soak::run(&mut random, options).await,
+        Scenario::Bank(options) => bank::run(&mut random, options).await,
     };
     match outcome {
         Ok(()) => {

@@ -15,8 +15,8 @@ use crate::audit::{SKEW, audit};
 use crate::fleet::{Fleet, name};
 use crate::host::Launch;
 use crate::load::Load;
-use crate::namespaces::Namespaces;
-use crate::network::{Impairment, Network};
+use crate::network::Impairment;
+use crate::processes::Processes;
 use crate::{Outcome, PATIENCE, ensure, until};
 
 const NODES: usize = 5;
@@ -33,43 +33,11 @@ pub struct Options {
     /// No fault begins after this long
     #[arg(long, default_value = "20m", value_parser = humantime::parse_duration)]
     duration: Duration,
-    /// The program to run [default: the `node` that was built with this example]
-    #[arg(long)]
-    node: Option<PathBuf>,
     /// The faults to choose from [default: all that this machine allows]
     #[arg(long, value_delimiter = ',')]
     faults: Vec<Fault>,
-    /// What lies between the nodes [default: namespaces, where this machine and user allow them]
-    #[arg(long)]
-    network: Option<Wiring>,
-}
-
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Wiring {
-    /// A network namespace for each node, and nftables. It needs root
-    Namespaces,
-    /// A UDP relay on loopback
-    Relay,
-}
-
-impl Options {
-    /// This comes before all else, because namespaces start the program afresh.
-    pub async fn choose_network(&mut self) -> Outcome {
-        if self.network == Some(Wiring::Relay) {
-            return Ok(());
-        }
-        match Namespaces::check_allowed().await {
-            Ok(()) => {
-                self.network = Some(Wiring::Namespaces);
-                Namespaces::isolate_this_program().await
-            }
-            Err(obstacle) if self.network.is_none() => {
-                println!("A relay stands in for network namespaces: {obstacle}.");
-                Ok(())
-            }
-            Err(obstacle) => Err(obstacle),
-        }
-    }
+    #[command(flatten)]
+    pub processes: Processes,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
@@ -99,9 +67,8 @@ impl Fault {
 
 pub async fn run(
     random: &mut SmallRng,
-    Options { duration, node, mut faults, network }: Options,
+    Options { duration, mut faults, processes }: Options,
 ) -> Outcome {
-    let program = node.map_or_else(built_node, Ok)?;
     if let Some(obstacle) = faults.iter().find_map(|fault| fault.obstacle()) {
         return Err(obstacle.into());
     }
@@ -110,14 +77,7 @@ pub async fn run(
         faults
             .retain(|fault| fault.obstacle().inspect(|why| println!("Left out: {why}.")).is_none());
     }
-    let network = if network == Some(Wiring::Namespaces) {
-        println!("Each node has a network namespace of its own, and nftables drops the packets.");
-        Network::Namespaces(Namespaces::new().await?)
-    } else {
-        Network::relay()
-    };
-    let launch = Launch::Process { program, environment: Vec::new() };
-    let fleet = Fleet::form(NODES, launch, network).await?;
+    let fleet = processes.form(NODES).await?;
     fleet.direct(0).await?.with_consistency(Consistency::All).put_many(ballast()).await?;
     let load = Load::start(&fleet, "soak", random).await?;
 
@@ -187,34 +147,27 @@ impl Soak {
                 self.join(others[0]).await?;
                 self.remove(victim, others[0], false).await?;
                 self.fleet.destroy(victim).await?;
-                self.heal().await?;
+                self.fleet.heal().await?;
             }
             Fault::Damage => self.damage(victim).await?,
             Fault::Clock => self.shift_clock(victim).await?,
             Fault::Partition => {
                 self.fleet.network.impair(Impairment::partition(&nodes[..2], &nodes[2..])).await?;
                 self.linger().await;
-                self.heal().await?;
+                self.fleet.heal().await?;
             }
             Fault::OneWayCut => {
                 self.fleet.network.impair(Impairment::one_way(victim, others)).await?;
                 self.endure().await?;
-                self.heal().await?;
+                self.fleet.heal().await?;
             }
             Fault::PacketLoss => {
                 self.fleet.network.impair(Impairment::loss(0.1)).await?;
                 self.endure().await?;
-                self.heal().await?;
+                self.fleet.heal().await?;
             }
         }
         Ok(())
-    }
-
-    /// Ends a fault of the network, which proves nothing unless it has dropped packets.
-    async fn heal(&self) -> Outcome {
-        let dropped = self.fleet.network.heal().await?;
-        println!("         {dropped} packets were dropped");
-        ensure(dropped > 0, || "the fault had no effect on the network".into())
     }
 
     async fn linger(&mut self) {
@@ -333,11 +286,4 @@ fn largest_table(directory: &Path) -> Outcome<PathBuf> {
 fn faketime() -> Option<PathBuf> {
     let library = |directory| Path::new(directory).join("faketime/libfaketimeMT.so.1");
     FAKETIME_DIRECTORIES.into_iter().map(library).find(|library| library.exists())
-}
-
-fn built_node() -> Outcome<PathBuf> {
-    let example = std::env::current_exe()?;
-    let node = example.ancestors().nth(2).map(|target| target.join("node"));
-    let missing = "there is no node to run; build it with `cargo build --release`, or give --node";
-    Ok(node.filter(|node| node.exists()).ok_or(missing)?)
 }
