@@ -5,11 +5,13 @@ use anyhow::{Context, Result};
 pub const MIB: f64 = (1 << 20) as f64;
 
 /// The bytes that it has handed to `write` and its kin.
+#[cfg(feature = "embedded")]
 pub fn bytes_written(pid: &str) -> Result<f64> {
     field(&format!("/proc/{pid}/io"), "wchar:")
 }
 
 /// Resident memory that no file backs.
+#[cfg(feature = "embedded")]
 pub fn heap_bytes(pid: &str) -> Result<f64> {
     Ok(1024.0 * field(&format!("/proc/{pid}/status"), "RssAnon:")?)
 }

@@ -1,5 +1,6 @@
 //! Served keys on loopback: 100-byte values, synced writes, and 64 requests in flight.
 
+mod conditions;
 mod etcd;
 mod redis;
 mod servers;
@@ -25,9 +26,17 @@ const IDLE_SPELL: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
+    /// Puts and gets on one node, beside Redis
     One,
+    /// YCSB A and C on three nodes, beside etcd
     Three,
+    /// Puts and gets on one node and on three, with no peer
+    Plain,
+    /// Conditional writes, transactions and a hot key on three nodes, beside etcd
+    Conditions,
+    /// Latency while a replica is killed
     Failover,
+    /// The cost of an idle node
     Idle,
 }
 
@@ -35,7 +44,7 @@ enum Part {
 pub struct Suite {
     #[command(flatten)]
     run: Run,
-    #[arg(long, value_delimiter = ',', default_value = "one,three,failover,idle")]
+    #[arg(long, value_delimiter = ',', default_value = "one,three,conditions,failover,idle")]
     parts: Vec<Part>,
 }
 
@@ -47,6 +56,8 @@ impl Suite {
             match part {
                 Part::One => one_node(scratch.path(), &mut results).await?,
                 Part::Three => three_nodes(scratch.path(), &mut results).await?,
+                Part::Plain => plain(scratch.path(), &mut results).await?,
+                Part::Conditions => conditional(scratch.path(), &mut results).await?,
                 Part::Failover => failover(scratch.path(), &mut results).await?,
                 Part::Idle => idle(scratch.path(), &mut results).await?,
             }
@@ -55,9 +66,12 @@ impl Suite {
     }
 }
 
+fn records() -> Records {
+    Records { prefix: String::new(), value_bytes: 100 }
+}
+
 fn load(workload: Workload, distribution: Distribution, count: u64) -> Load {
-    let records = Records { prefix: String::new(), value_bytes: 100 };
-    let (concurrency, rate, duration) = (IN_FLIGHT, None, SPELL);
+    let (records, concurrency, rate, duration) = (records(), IN_FLIGHT, None, SPELL);
     Load { records, count, workload, distribution, concurrency, rate, duration }
 }
 
@@ -72,16 +86,33 @@ async fn measure(target: &impl Target, load: &Load) -> Result<Report> {
     Ok(report)
 }
 
-async fn one_node(scratch: &Path, results: &mut Results) -> Result<()> {
-    let rows = [("One node, put", Workload::Write), ("One node, get", Workload::C)]
-        .map(|(row, workload)| (row, load(workload, Distribution::Uniform, 100_000)));
-    let ring = Ring::start(scratch, 1).await?;
+/// Measures ClewDB, and gives each row's name and load.
+async fn put_and_get(
+    scratch: &Path,
+    nodes: usize,
+    name: &str,
+    results: &mut Results,
+) -> Result<[(String, Load); 2]> {
+    let rows = [("put", Workload::Write), ("get", Workload::C)].map(|(row, workload)| {
+        (format!("{name}, {row}"), load(workload, Distribution::Uniform, 100_000))
+    });
+    let ring = Ring::start(scratch, nodes).await?;
     fill(&*ring.client, &rows[0].1).await?;
     for (row, load) in &rows {
         results.add(row, Higher, OURS, measure(&*ring.client, load).await?.per_second);
     }
-    drop(ring);
+    Ok(rows)
+}
 
+async fn plain(scratch: &Path, results: &mut Results) -> Result<()> {
+    for (nodes, name) in [(1, "One node"), (3, "Three nodes")] {
+        put_and_get(tempfile::tempdir_in(scratch)?.path(), nodes, name, results).await?;
+    }
+    Ok(())
+}
+
+async fn one_node(scratch: &Path, results: &mut Results) -> Result<()> {
+    let rows = put_and_get(scratch, 1, "One node", results).await?;
     let server = redis::Redis::start(scratch)?;
     server.fill(&rows[0].1)?;
     for (row, load) in &rows {
@@ -106,6 +137,12 @@ async fn three_nodes(scratch: &Path, results: &mut Results) -> Result<()> {
     ycsb(&*Ring::start(scratch, 3).await?.client, OURS, results).await?;
     let (_servers, leader) = etcd::start(scratch).await?;
     ycsb(&leader, "etcd", results).await
+}
+
+async fn conditional(scratch: &Path, results: &mut Results) -> Result<()> {
+    conditions::measure(&*Ring::start(scratch, 3).await?.client, OURS, results).await?;
+    let (_servers, leader) = etcd::start(scratch).await?;
+    conditions::measure(&leader, "etcd", results).await
 }
 
 /// YCSB A at half of what the ring can take, before and while it loses a replica.
