@@ -1,7 +1,7 @@
 //! ClewDB: ordered keys and searchable documents, in one process or on a leaderless cluster.
 //!
 //! An embedded [`Node`] and a remote [`Client`] both dereference to [`Database`], which has the
-//! operations.
+//! operations. A program without tokio uses [`BlockingNode`] or [`BlockingClient`].
 //!
 //! ```
 //! use clewdb::{Document, Metric, Node, Query, Schema};
@@ -25,6 +25,7 @@
 //!
 //! The features `cli`, `http` and `parquet` are on by default. Embedding needs none of them.
 
+mod blocking;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
@@ -43,12 +44,14 @@ mod service;
 pub mod simulated;
 mod startup;
 
+pub use blocking::BlockingNode;
 pub use clewdb_protocol::{
-    AliasChange, Batch, Bytes, Client, Collection, CollectionInfo, Condition, Consistency,
-    Contribution, Database, DocId, Document, Documents, Durability, Entry, Error, ErrorKind,
-    FailedCondition, FieldKind, Filter, Fusion, Hit, IntoVector, Language, Metric, Mmr, Order,
-    Patch, Payload, Quantization, Query, Range, RecordVersion, Result, Scan, Schema, Selector,
-    Snapshot, TextSpec, ToAddrs, Transaction, VectorSpec, Vectors, Versioned, admin, limits,
+    AliasChange, Batch, Blocking, BlockingClient, Bytes, Client, Collection, CollectionInfo,
+    Condition, Consistency, Contribution, Database, DocId, Document, Documents, Durability, Entry,
+    Error, ErrorKind, FailedCondition, FieldKind, Filter, Fusion, Hit, IntoVector, Language,
+    Metric, Mmr, Order, Patch, Payload, Quantization, Query, Range, RecordVersion, Result, Scan,
+    Schema, Selector, Snapshot, TextSpec, ToAddrs, Transaction, VectorSpec, Vectors, Versioned,
+    admin, limits,
 };
 pub use config::Config;
 pub use node::Node;

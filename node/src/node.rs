@@ -6,7 +6,8 @@ use std::ops::Deref;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use clewdb_protocol::{Database, Error, Result};
+use clewdb_protocol::{Database, Error, Result, require_runtime};
+use tokio::sync::OnceCell;
 
 use crate::service::Embedded;
 use crate::startup::{self, Running};
@@ -38,6 +39,8 @@ pub struct Node {
     database: Database,
     backend: Arc<Embedded>,
     running: Running,
+    /// The outcome of the one clean stop.
+    stopped: OnceCell<Result<()>>,
 }
 
 impl Node {
@@ -56,11 +59,17 @@ impl Node {
     /// Those of [`open`](Self::open); `Invalid`, naming the setting, if one is unknown or
     /// impossible, or if the open-file limit is too low; and the reason if no seed admits the node.
     pub async fn start(config: Config) -> Result<Self> {
+        require_runtime()?;
         let mut settings = config.resolve()?;
         descriptors::share(&mut settings)?;
         metric_help::describe();
         let (running, backend) = Box::pin(startup::start(settings)).await?;
-        Ok(Self { database: Database::new(backend.clone()), backend, running })
+        Ok(Self {
+            database: Database::new(backend.clone()),
+            backend,
+            running,
+            stopped: OnceCell::new(),
+        })
     }
 
     /// The node's name in its cluster.
@@ -104,11 +113,11 @@ impl Node {
     }
 
     /// Waits until supervision gives up on an actor that keeps failing, and returns the cause.
-    /// From then on every request fails. Dropping this future has no effect.
+    /// From then on every request fails. Dropping this future has no effect, and after a clean
+    /// [`stop`](Self::stop) it never ends.
     pub async fn failed(&self) -> Error {
         match self.running.tree.stopped().await {
             Err(cause) => cause,
-            // Only `shutdown` stops the tree cleanly, and it cannot run while this borrows the node.
             Ok(()) => std::future::pending().await,
         }
     }
@@ -116,8 +125,26 @@ impl Node {
     /// Stops every actor cleanly, and releases the directory and the ports. Handles that outlive
     /// the node get `Unavailable`.
     pub async fn shutdown(self) -> Result<()> {
+        self.stop().await
+    }
+
+    /// Like [`shutdown`](Self::shutdown), for a node that is shared. Every caller waits for the same
+    /// stop, and gets its outcome.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let directory = tempfile::tempdir()?;
+    /// let shared = std::sync::Arc::new(clewdb::Node::open(directory.path()).await?);
+    /// shared.stop().await?;
+    /// assert!(shared.put("too", "late").await.is_err());
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn stop(&self) -> Result<()> {
+        require_runtime()?;
         self.backend.detach();
-        self.running.shutdown().await
+        self.stopped.get_or_init(|| self.running.shutdown()).await.clone()
     }
 }
 

@@ -40,6 +40,8 @@ pub mod trust;
 #[doc(hidden)]
 pub mod turns;
 #[doc(hidden)]
+pub mod txn;
+#[doc(hidden)]
 pub mod validation;
 #[doc(hidden)]
 pub mod version;
@@ -53,6 +55,8 @@ pub use client::connector;
 pub use client::{Client, ToAddrs};
 #[doc(hidden)]
 pub use database::{Backend, require_runtime};
-pub use database::{Collection, Database, Documents, Scan, Snapshot, Transaction};
+pub use database::{
+    Blocking, BlockingClient, Collection, Database, Documents, Scan, Snapshot, Transaction,
+};
 pub use error::{Error, ErrorKind, Result};
 pub use model::*;

@@ -113,7 +113,7 @@ impl Database {
     }
 
     /// The documents with these ids, in their order, with their payloads as text.
-    pub(crate) async fn get_documents_at(
+    pub(super) async fn get_documents_at(
         &self,
         collection: &str,
         ids: Vec<DocId>,

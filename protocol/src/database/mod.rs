@@ -3,14 +3,19 @@
 mod collection;
 mod conditional;
 mod contention;
+mod creation;
 mod documents;
 mod paging;
 mod reads;
 mod retry;
 mod scan;
 mod snapshot;
+mod synchronous;
+#[cfg(test)]
+mod tests;
 mod transact;
 mod transaction;
+mod txn;
 mod typed;
 mod update;
 
@@ -25,6 +30,7 @@ pub use documents::Documents;
 use futures_util::future::BoxFuture;
 pub use scan::Scan;
 pub use snapshot::Snapshot;
+pub use synchronous::{Blocking, BlockingClient};
 use transaction::Isolation;
 pub use transaction::Transaction;
 

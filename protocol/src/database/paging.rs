@@ -139,6 +139,13 @@ macro_rules! paged_stream {
                 std::future::poll_fn(|cx| self.poll_item(cx)).await
             }
 
+            /// Makes it yield nothing more, and returns whether it still might have.
+            pub(super) fn end(&mut self) -> bool {
+                let was_open = !self.pages.is_at_limit();
+                self.pages.limit(0);
+                was_open
+            }
+
             /// Reads all that is left into memory.
             pub async fn into_vec(self) -> $crate::Result<Vec<$item>> {
                 futures_util::TryStreamExt::try_collect(self).await

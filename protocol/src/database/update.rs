@@ -130,7 +130,9 @@ impl Database {
     }
 
     /// A handle whose reads see every commit, so that a condition on what they gave can hold.
-    pub(crate) fn at_least_quorum(&self) -> Self {
+    #[doc(hidden)]
+    #[must_use]
+    pub fn at_least_quorum(&self) -> Self {
         match self.options.consistency {
             Some(Consistency::All) => self.clone(),
             _ => self.with_consistency(Consistency::Quorum),

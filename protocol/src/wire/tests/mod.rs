@@ -1,6 +1,7 @@
 //! `golden-v1.hex` holds what release 0.1.0's own encoder made of the [`samples`]. A failure here
 //! means that a released message has changed shape: mend the declaration, and never the file.
 
+mod commits;
 mod growth;
 mod plans;
 pub mod samples;
