@@ -1,4 +1,4 @@
-//! `put`, `get`, `delete` and `scan`.
+//! `put`, `get`, `delete`, `expire` and `scan`.
 
 use std::ffi::OsString;
 use std::io::{IsTerminal, Read};
@@ -6,7 +6,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
-use clewdb_protocol::{Database, Error, Range, Result, limits};
+use clewdb_protocol::{
+    Condition, Database, Entry, Error, ErrorKind, Range, RecordVersion, Result, limits,
+};
 use serde_json::json;
 
 use super::output::{self, printable};
@@ -27,24 +29,41 @@ pub(super) struct Put {
     /// Expire the key after this long, such as 30s or 7d
     #[arg(long, value_parser = humantime::parse_duration)]
     ttl: Option<Duration>,
+    /// Only if the key has this version, which get --json prints
+    #[arg(long, value_name = "VERSION", conflicts_with = "if_absent")]
+    if_version: Option<RecordVersion>,
+    /// Only if there is no such key
+    #[arg(long)]
+    if_absent: bool,
 }
 
 impl Put {
     pub(super) async fn run(self, db: &Database, json: bool) -> Result<()> {
         let key = self.key.as_encoded_bytes();
         let value = match &self.file {
-            Some(file) => read_value(file)?,
+            Some(file) => read_input("value", file, limits::VALUE_BYTES)?,
             None => self.value.unwrap_or_default().into_encoded_bytes(),
         };
-        match self.ttl {
-            Some(ttl) => db.put_with_ttl(key, value, ttl).await?,
-            None => db.put(key, value).await?,
+        let absent = self.if_absent.then_some(Condition::Absent);
+        let version = match (self.if_version.map(Condition::from).or(absent), self.ttl) {
+            (None, None) => db.put(key, value).await.map(|()| None)?,
+            (None, Some(ttl)) => db.put_with_ttl(key, value, ttl).await.map(|()| None)?,
+            (Some(condition), None) => Some(db.put_if(key, value, condition).await?),
+            (Some(condition), Some(ttl)) => {
+                Some(db.put_with_ttl_if(key, value, ttl, condition).await?)
+            }
+        };
+        match version {
+            Some(version) if json => {
+                output::line(json!({"acknowledged": true, "version": version}))
+            }
+            _ => acknowledge(json),
         }
-        acknowledge(json)
     }
 }
 
-fn read_value(file: &Path) -> Result<Vec<u8>> {
+/// Reads `what` from a file, or from standard input if that is `-`.
+pub(super) fn read_input(what: &str, file: &Path, limit: usize) -> Result<Vec<u8>> {
     let failed = |cause: std::io::Error| Error::io("read", file, &cause);
     let source: Box<dyn Read> = if file == "-" {
         Box::new(std::io::stdin())
@@ -52,12 +71,12 @@ fn read_value(file: &Path) -> Result<Vec<u8>> {
         Box::new(std::fs::File::open(file).map_err(failed)?)
     };
     let mut value = Vec::new();
-    source.take(limits::VALUE_BYTES as u64 + 1).read_to_end(&mut value).map_err(failed)?;
-    if value.len() > limits::VALUE_BYTES {
+    source.take(limit as u64 + 1).read_to_end(&mut value).map_err(failed)?;
+    if value.len() > limit {
         return Err(Error::invalid(format!(
-            "the value in {} is over the limit of {} MiB; make it smaller or split it",
+            "the {what} in {} is over the limit of {} MiB; make it smaller or split it",
             file.display(),
-            limits::VALUE_BYTES >> 20
+            limit >> 20
         )));
     }
     Ok(value)
@@ -71,13 +90,11 @@ pub(super) struct Get {
 impl Get {
     pub(super) async fn run(self, db: &Database, json: bool) -> Result<()> {
         let key = self.key.as_encoded_bytes();
-        let missing = || Error::not_found(format!("there is no key \"{}\"", printable(key)));
-        let value = db.get(key).await?.ok_or_else(missing)?;
         let mut out = Stdout::new();
         if json {
-            out.line(entry_line(&clewdb_protocol::Entry::new(key.to_vec().into(), value, None)))?;
+            out.line(describe(db, key).await?.ok_or_else(|| missing(key))?)?;
         } else {
-            out.bytes(&value)?;
+            out.bytes(&db.get(key).await?.ok_or_else(|| missing(key))?)?;
             if std::io::stdout().is_terminal() {
                 out.bytes(b"\n")?;
             }
@@ -86,15 +103,62 @@ impl Get {
     }
 }
 
+/// A key's line of JSON, with its version and its expiry unless the node is of 0.1.0.
+async fn describe(db: &Database, key: &[u8]) -> Result<Option<String>> {
+    let line = |value, expiry| entry_line(&Entry::new(key.to_vec().into(), value, expiry));
+    match db.get_versioned(key).await {
+        Err(error) if error.kind() == ErrorKind::Unsupported => {
+            Ok(db.get(key).await?.map(|value| line(value, None)))
+        }
+        found => Ok(found?.map(|found| {
+            let line = line(found.value, found.expires_at_ms);
+            format!("{},\"version\":\"{}\"}}", &line[..line.len() - 1], found.version)
+        })),
+    }
+}
+
+fn missing(key: &[u8]) -> Error {
+    Error::not_found(format!("there is no key \"{}\"", printable(key)))
+}
+
 #[derive(Args)]
 pub(super) struct Delete {
     key: OsString,
+    /// Only if the key has this version, which get --json prints
+    #[arg(long, value_name = "VERSION")]
+    if_version: Option<RecordVersion>,
 }
 
 impl Delete {
     pub(super) async fn run(self, db: &Database, json: bool) -> Result<()> {
-        db.delete(self.key.as_encoded_bytes()).await?;
+        let key = self.key.as_encoded_bytes();
+        match self.if_version {
+            Some(version) => db.delete_if(key, version).await?,
+            None => db.delete(key).await?,
+        }
         acknowledge(json)
+    }
+}
+
+#[derive(Args)]
+pub(super) struct Expire {
+    key: OsString,
+    /// How long from now, such as 30s or 7d
+    #[arg(
+        required_unless_present = "never",
+        conflicts_with = "never",
+        value_parser = humantime::parse_duration
+    )]
+    ttl: Option<Duration>,
+    /// Take its expiry away
+    #[arg(long)]
+    never: bool,
+}
+
+impl Expire {
+    pub(super) async fn run(self, db: &Database, json: bool) -> Result<()> {
+        let key = self.key.as_encoded_bytes();
+        if db.set_ttl(key, self.ttl).await? { acknowledge(json) } else { Err(missing(key)) }
     }
 }
 

@@ -15,6 +15,7 @@ mod search;
 mod signals;
 mod storage;
 mod token;
+mod txn;
 
 use std::path::Path;
 
@@ -50,7 +51,8 @@ struct Nested<T: Subcommand> {
 #[expect(private_interfaces, reason = "other crates only parse and run a command")]
 pub enum Command {
     /// Set a key
-    #[command(after_help = "Example:\n  clewdb put user:1 Ada --ttl 30d")]
+    #[command(after_help = "Examples:\n  clewdb put user:1 Ada --ttl 30d\n  \
+        clewdb put email:ada 7 --if-absent")]
     Put(Remote<keys::Put>),
     /// Print a key's value
     #[command(after_help = "Example:\n  clewdb get user:1")]
@@ -58,6 +60,14 @@ pub enum Command {
     /// Delete a key
     #[command(after_help = "Example:\n  clewdb delete user:1")]
     Delete(Remote<keys::Delete>),
+    /// Set when a key expires, and keep its value
+    #[command(after_help = "Example:\n  clewdb expire session:7 15m")]
+    Expire(Remote<keys::Expire>),
+    /// Check, get, put and delete keys and documents at one instant
+    #[command(after_help = r#"Example:
+  clewdb txn '{"check": [{"key": "b", "version": null}], "get": [{"key": "a"}],
+               "put": [{"key": "b", "value": "1"}], "delete": [{"key": "a"}]}'"#)]
+    Txn(Remote<txn::Txn>),
     /// List keys and values in key order
     #[command(after_help = "Example:\n  clewdb scan --prefix user: --limit 10")]
     Scan(Remote<keys::Scan>),
@@ -124,6 +134,8 @@ impl Command {
             Self::Put(put) => remote!(put.args),
             Self::Get(get) => remote!(get.args),
             Self::Delete(delete) => remote!(delete.args),
+            Self::Expire(expire) => remote!(expire.args),
+            Self::Txn(txn) => remote!(txn.args),
             Self::Scan(scan) => remote!(scan.args),
             Self::ImportKeys(import) => remote!(import.args),
             Self::ExportKeys(export) => remote!(export.args),

@@ -17,11 +17,15 @@ impl From<Error> for Failure {
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
+        let failed = self.0.failed_condition();
         let (status, kind) = match self.0.kind() {
             ErrorKind::Invalid => (StatusCode::BAD_REQUEST, "invalid"),
             ErrorKind::Unsupported => (StatusCode::BAD_REQUEST, "unsupported"),
             ErrorKind::Unauthorized => (StatusCode::UNAUTHORIZED, "unauthorized"),
             ErrorKind::NotFound => (StatusCode::NOT_FOUND, "not_found"),
+            ErrorKind::Conflict if failed.is_some() => {
+                (StatusCode::PRECONDITION_FAILED, "conflict")
+            }
             ErrorKind::Conflict => (StatusCode::CONFLICT, "conflict"),
             ErrorKind::Overloaded => (StatusCode::TOO_MANY_REQUESTS, "overloaded"),
             ErrorKind::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
@@ -29,7 +33,11 @@ impl IntoResponse for Failure {
             ErrorKind::Corruption => (StatusCode::INTERNAL_SERVER_ERROR, "corruption"),
             _ => (StatusCode::INTERNAL_SERVER_ERROR, "io"),
         };
-        let body = json!({ "status": { "error": self.0.message() }, "kind": kind, "time": 0.0 });
+        let mut body =
+            json!({ "status": { "error": self.0.message() }, "kind": kind, "time": 0.0 });
+        if let Some(failed) = failed {
+            (body["check"], body["version"]) = (json!(failed.check), json!(failed.current));
+        }
         let mut response = (status, Json(body)).into_response();
         let headers = response.headers_mut();
         if self.0.is_retryable() {

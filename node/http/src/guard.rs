@@ -37,6 +37,8 @@ pub(super) struct Rules {
     /// `None` if the route is open.
     pub(super) role: Option<Role>,
     pub(super) body_limit: usize,
+    /// Whether the handler obeys `If-Match` and `If-None-Match`.
+    pub(super) conditional: bool,
 }
 
 pub(super) struct Guard {
@@ -85,6 +87,9 @@ impl Guard {
                 self.budget.clients.grant(REQUEST_OVERHEAD)?,
                 REQUEST_OVERHEAD / 2,
             );
+        }
+        if !rules.conditional {
+            super::preconditions::refuse(&parts.method, &parts.headers)?;
         }
         let serving = async move {
             let body = read(body, rules.body_limit).await?;

@@ -74,8 +74,12 @@ fn malformed(cause: &str) -> Error {
 pub(super) fn reply(value: &impl Serialize) -> Result<Response> {
     let mut text = Buffer::default();
     text.push_json(value)?;
-    Ok(([(header::CONTENT_TYPE, JSON)], axum::Extension(Counted), text.into_bytes())
-        .into_response())
+    Ok(counted(text.into_bytes()))
+}
+
+/// A reply of JSON that was written into a [`Buffer`].
+pub(super) fn counted(text: Bytes) -> Response {
+    ([(header::CONTENT_TYPE, JSON)], axum::Extension(Counted), text).into_response()
 }
 
 /// Does `work` on the spot, or if it is `heavy` off the runtime's workers.

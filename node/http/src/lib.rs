@@ -14,6 +14,7 @@ mod json;
 mod kv;
 mod openapi;
 mod params;
+mod preconditions;
 mod qdrant;
 mod raw;
 mod route;
@@ -21,6 +22,7 @@ mod server;
 mod slots;
 mod stall;
 mod tls;
+mod txn;
 
 use std::sync::Arc;
 
@@ -53,7 +55,8 @@ impl FromRef<Api> for Database {
 }
 
 fn routes() -> Vec<Route> {
-    let groups = [health::routes, kv::routes, qdrant::routes, admin::routes, console::routes];
+    let groups =
+        [health::routes, kv::routes, txn::routes, qdrant::routes, admin::routes, console::routes];
     groups.into_iter().flat_map(|group| group()).chain(openapi::routes()).collect()
 }
 

@@ -3,6 +3,7 @@
 use axum::extract::State;
 use axum::http::{Method, header};
 use bytes::Bytes;
+use utoipa::openapi::header::HeaderBuilder;
 use utoipa::openapi::path::{OperationBuilder, Parameter, ParameterBuilder, ParameterIn};
 use utoipa::openapi::request_body::RequestBodyBuilder;
 use utoipa::openapi::security::{ApiKey, ApiKeyValue, Http, HttpAuthScheme, SecurityScheme};
@@ -13,6 +14,11 @@ use utoipa::openapi::{
 
 use super::route::JSON;
 use super::{Api, Route};
+
+const CONDITIONS: [(&str, &str); 2] = [
+    ("If-Match", "Only if the key has one of these versions, or with * if it exists"),
+    ("If-None-Match", "Only if the key has none of these versions, or with * if it is absent"),
+];
 
 pub(super) fn routes() -> Vec<Route> {
     let serve = async |State(api): State<Api>| ([(header::CONTENT_TYPE, JSON)], api.openapi);
@@ -48,6 +54,11 @@ fn operation(route: &Route) -> OperationBuilder {
     let in_path = segments.zip(&words).filter(|(segment, _)| segment.starts_with('{'));
     let in_path = in_path.map(|(_, name)| parameter(name, None));
     let in_query = route.queries.iter().map(|(name, about)| parameter(name, Some(about)));
+    let in_header = CONDITIONS.iter().filter(|_| route.rules.conditional).map(|(name, about)| {
+        let mut header = parameter(name, Some(about));
+        header.parameter_in = ParameterIn::Header;
+        header
+    });
     let body = route.body.map(|(media_type, about)| {
         let body = RequestBodyBuilder::new().description(Some(about));
         let schema = route.schemas.first().map(|(name, _)| Ref::from_schema_name(name));
@@ -56,21 +67,30 @@ fn operation(route: &Route) -> OperationBuilder {
     let status = ObjectBuilder::new().property("error", string()).required("error");
     let failure = ObjectBuilder::new().property("status", status).property("kind", string());
     let response = |about| ResponseBuilder::new().description(about);
+    let mut success = response("Success").content(route.returns, Content::default());
+    if route.rules.conditional && route.method != Method::DELETE {
+        let etag = HeaderBuilder::new().description(Some("The key's version, in quotes"));
+        success = success.header("ETag", etag.build());
+    }
     let operation = OperationBuilder::new()
         .operation_id(Some(format!("{}_{}", route.method.as_str().to_lowercase(), words.join("_"))))
         .summary(Some(route.summary))
         .tags(words.first().map(|word| [*word]))
-        .parameters(Some(in_path.chain(in_query)))
+        .parameters(Some(in_path.chain(in_query).chain(in_header)))
         .request_body(body)
-        .response("2XX", response("Success").content(route.returns, Content::default()))
+        .response("2XX", success)
         .response("default", response("Failure").content(JSON, Content::new(Some(failure))));
+    let operation = route
+        .statuses
+        .iter()
+        .fold(operation, |it, (status, about)| it.response(*status, response(about)));
     let needs = |role: clewdb_protocol::admin::Role| {
         ["api-key", "bearer"].map(|scheme| SecurityRequirement::new(scheme, [role.to_string()]))
     };
     operation.securities(Some(route.rules.role.into_iter().flat_map(needs)))
 }
 
-/// Only those of the query have a description.
+/// Only those of the path have no description.
 fn parameter(name: &str, description: Option<&str>) -> Parameter {
     let required = description.is_none_or(|text| text.starts_with("Required."));
     ParameterBuilder::new()

@@ -27,6 +27,8 @@ pub(super) struct Route {
     pub(super) rules: Rules,
     /// Names, each with its description.
     pub(super) queries: Vec<(&'static str, &'static str)>,
+    /// The statuses that only this route has, each with its description.
+    pub(super) statuses: Vec<(&'static str, &'static str)>,
     /// The media type, and a description.
     pub(super) body: Option<(&'static str, &'static str)>,
     /// The JSON body's schema, then those that it refers to, by name.
@@ -45,9 +47,10 @@ macro_rules! constructors {
             handler: impl Handler<T, Api>,
         ) -> Self {
             let filter = MethodFilter::try_from(method.clone()).expect("a standard method");
-            let rules = Rules { role: $role, body_limit: $body_limit };
+            let rules = Rules { role: $role, body_limit: $body_limit, conditional: false };
             let (queries, handler) = (Vec::new(), on(filter, handler));
-            Self { method, path, summary, rules, queries, body: None, schemas: Vec::new(), returns: JSON, handler }
+            let (statuses, schemas) = (Vec::new(), Vec::new());
+            Self { method, path, summary, rules, queries, statuses, body: None, schemas, returns: JSON, handler }
         }
     )*};
 }
@@ -65,6 +68,23 @@ impl Route {
 
     pub(super) fn query(mut self, name: &'static str, description: &'static str) -> Self {
         self.queries.push((name, description));
+        self
+    }
+
+    pub(super) fn status(mut self, status: &'static str, description: &'static str) -> Self {
+        self.statuses.push((status, description));
+        self
+    }
+
+    /// Says that the handler obeys `If-Match` and `If-None-Match`, which other routes refuse.
+    pub(super) fn conditional(mut self) -> Self {
+        self.rules.conditional = true;
+        self.status("412", "The condition failed. `ETag` and `version` give the present version.")
+    }
+
+    /// Describes a body whose type has no schema of its own.
+    pub(super) fn schema(mut self, name: &str, schema: serde_json::Value) -> Self {
+        self.schemas.push((name.into(), serde_json::from_value(schema).expect("a JSON schema")));
         self
     }
 
