@@ -6,7 +6,7 @@ use std::process::Stdio;
 
 use serde_json::json;
 
-use crate::processes::{Outcome, lone, program};
+use crate::processes::{Outcome, lone, on_one_and_on_three, program};
 
 #[test]
 fn keys_are_put_read_scanned_and_deleted() {
@@ -33,6 +33,44 @@ fn keys_are_put_read_scanned_and_deleted() {
     server.run(&["delete", "user:1"]).succeeds();
     server.run(&["get", "user:1"]).fails(1, "there is no key");
     server.run(&["put", "user:1"]).fails(2, "Usage");
+}
+
+#[test]
+fn a_write_on_a_condition_that_fails_exits_1_and_says_what_the_version_is() {
+    on_one_and_on_three(|[a, b, c]| {
+        let get = || c.run(&["get", "k", "--json"]).json().remove(0);
+        let created = a.run(&["put", "k", "1", "--if-absent", "--json"]).json().remove(0);
+        let first = created["version"].as_str().unwrap();
+        assert_eq!(get(), json!({"key": "k", "value": "1", "version": first}));
+        b.run(&["put", "k", "2", "--if-absent"]).fails(1, first);
+
+        b.run(&["put", "k", "2", "--if-version", first, "--ttl", "1h"]).succeeds();
+        let found = get();
+        let second = found["version"].as_str().unwrap();
+        assert!(found["value"] == "2" && found["expires_at_ms"].is_u64(), "{found}");
+        a.run(&["put", "k", "3", "--if-version", first]).fails(1, second);
+        a.run(&["delete", "k", "--if-version", first]).fails(1, second);
+        a.run(&["delete", "k", "--if-version", second]).succeeds();
+        b.run(&["put", "k", "3", "--if-version", second]).fails(1, "is now absent");
+
+        a.run(&["put", "k", "3", "--if-version", "7"]).fails(2, "is not a version");
+        a.run(&["put", "k", "3", "--if-version", first, "--if-absent"]).fails(2, "--if-absent");
+    });
+}
+
+#[test]
+fn an_expiry_is_extended_and_taken_away() {
+    on_one_and_on_three(|[a, b, c]| {
+        let expiry = || c.run(&["get", "k", "--json"]).json()[0]["expires_at_ms"].as_u64();
+        a.run(&["put", "k", "v", "--ttl", "1h"]).succeeds();
+        let first = expiry().unwrap();
+        b.run(&["expire", "k", "3h"]).succeeds();
+        assert_eq!((expiry().unwrap() - first) / 3_600_000, 2);
+        b.run(&["expire", "k", "--never"]).succeeds();
+        assert_eq!((expiry(), &*a.run(&["get", "k"]).succeeds()), (None, "v"));
+        b.run(&["expire", "other", "1h"]).fails(1, "there is no key");
+        b.run(&["expire", "k"]).fails(2, "Usage");
+    });
 }
 
 #[test]

@@ -6,17 +6,24 @@
 mod answers;
 mod backup;
 mod bench;
+mod blocking;
 mod builders;
 mod churn;
 mod command_line;
+mod conditions;
+mod contention;
+mod conveniences;
 mod crashes;
 mod damage;
 mod documents;
 #[path = "../overload/http.rs"]
 #[expect(dead_code, reason = "the overload tests use the rest")]
 mod http;
+mod http_conditions;
+mod isolation;
 mod keys;
 mod operations;
+mod partial_updates;
 mod plans;
 mod processes;
 mod public_data;
@@ -24,4 +31,6 @@ mod refusals;
 mod reindexing;
 mod released;
 mod rings;
+mod tickets;
 mod transactions;
+mod txn;

@@ -198,3 +198,15 @@ pub fn ring_of_three() -> (TempDir, [Server; 3]) {
     }
     (root, [a, b, c])
 }
+
+/// Runs `check` with a lone node in all three places, and then with the nodes of a ring.
+pub fn on_one_and_on_three(check: impl Fn([&Server; 3])) {
+    println!("on a lone node");
+    let (_root, server) = lone();
+    check([&server; 3]);
+    drop(server);
+
+    println!("on a ring of three");
+    let (_root, servers) = ring_of_three();
+    check(servers.each_ref());
+}

@@ -67,6 +67,12 @@ impl Ring {
         Client::connect(addrs, &token.token).await.unwrap()
     }
 
+    /// A client that sends its requests to one of the nodes.
+    pub async fn client_of(&self, index: usize) -> Client {
+        let token = self.node(index).admin().create_token(Role::Admin, None).await.unwrap();
+        Client::connect(self.node(index).addr().unwrap(), &token.token).await.unwrap()
+    }
+
     pub async fn stop(&mut self, index: usize) {
         self.nodes[index].take().unwrap().shutdown().await.unwrap();
     }
@@ -85,6 +91,27 @@ pub async fn embedded_and_remote(check: impl AsyncFn(&Database)) {
 
     let served = Ring::of(1).await;
     check(&*served.client().await).await;
+}
+
+/// Runs `check` with three handles to one new database: embedded, through three clients of one
+/// node, and through each node of a ring of three, of which the first is embedded.
+pub async fn everywhere(check: impl AsyncFn(&[Database; 3])) {
+    println!("embedded");
+    let directory = tempfile::tempdir().unwrap();
+    let node = Node::open(directory.path()).await.unwrap();
+    check(&[(); 3].map(|()| Database::clone(&node))).await;
+    node.shutdown().await.unwrap();
+
+    println!("through clients of one node");
+    let served = Ring::of(1).await;
+    let clients = [served.client().await, served.client().await, served.client().await];
+    check(&clients.each_ref().map(|client| Database::clone(client))).await;
+    drop(served);
+
+    println!("on a ring of three");
+    let ring = Ring::of(3).await;
+    let (second, third) = (ring.client_of(1).await, ring.client_of(2).await);
+    check(&[&**ring.node(0), &second, &third].map(Database::clone)).await;
 }
 
 pub async fn eventually<F: Future<Output = bool>>(what: &str, holds: impl Fn() -> F) {
