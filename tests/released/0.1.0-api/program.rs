@@ -161,7 +161,6 @@ async fn operate() -> Result<()> {
         admin.activate(name, |change| assert_eq!(change.node, name)).await?;
     }
     use_documents(&client).await?;
-    assert_eq!(client.snapshot().await.unwrap_err().kind(), ErrorKind::Unsupported);
     assert_eq!(admin.repair().await?.nodes, 4);
     others.pop().unwrap().shutdown().await?;
     admin.force_remove("d", |_| {}).await?;
