@@ -5,19 +5,21 @@ use std::sync::Arc;
 use clewdb_protocol::feature::FeatureLevel;
 use clewdb_protocol::partition::PartitionId;
 use clewdb_protocol::peer::{ClusterId, NodeId};
-use clewdb_protocol::version::{HybridTime, Version};
+use clewdb_protocol::version::{HybridTime, Stamp, UnixMillis, Version};
 use clewdb_protocol::{Document, Metric, Schema};
 
 use super::consensus::Ledger;
+use super::decrees::{Ballot, Committed, Decree, Slot, Vote, layout as votes};
 use super::hints::layout as hint;
+use super::intents::layout::Row;
 use super::replica::Floors;
 use super::ring::{ChangeId, ClusterMap, MapChange};
 use super::tombstones::floors;
 use crate::search::{DocumentRef, record};
 use crate::storage::{Keyspace, Record};
 
-/// Reads `bytes` as a document, a hint, the floors and the cluster map. Returns whether any of the
-/// four accepted them.
+/// Reads `bytes` as a document, a hint, the floors, the cluster map, a vote, the marks and an intent's
+/// row. Returns whether any accepted them.
 pub fn records(bytes: &[u8]) -> bool {
     let document = DocumentRef::parse(bytes).and_then(|it| it.to_document(7.into(), true));
     let hint = hint::decode(bytes).inspect(|decoded @ (keyspace, hint)| {
@@ -31,7 +33,10 @@ pub fn records(bytes: &[u8]) -> bool {
         assert!(!owners.current.is_empty());
         assert!(owners.all().all(|owner| ledger.map.members.contains_key(&owner)));
     });
-    document.is_ok() || hint.is_ok() || floors.is_ok() || ledger.is_ok()
+    let vote =
+        votes::decode_vote(bytes).inspect(|vote| assert_eq!(votes::encode_vote(vote), bytes));
+    let of_commits = vote.is_ok() | votes::decode_marks(bytes).is_ok() | Row::decode(bytes).is_ok();
+    document.is_ok() || hint.is_ok() || floors.is_ok() || ledger.is_ok() || of_commits
 }
 
 pub fn record_seeds() -> Vec<Vec<u8>> {
@@ -55,7 +60,13 @@ pub fn record_seeds() -> Vec<Vec<u8>> {
     let map = (1..).zip(changes).fold(founded, |map, (id, change)| {
         map.apply(ChangeId(id), &change).ok().flatten().expect("each of these is a change")
     });
+    let slots = vec![None, Some(Slot { base: Stamp::ZERO, expires_at: Some(UnixMillis(9)) })];
+    let decree = Decree::Commit(Arc::new(Committed { attempt: 1, stamp: Stamp::ZERO, slots }));
+    let vote =
+        Vote { accepted: Some((Ballot::FIRST, decree)), ..Vote::blank(PartitionId::of(b"key")) };
     vec![
+        votes::encode_vote(&vote),
+        b"\x01\x07\0\x01\0\0\0\0\0\x03\0\0\0keyvalue".into(),
         record::encode(&document).into(),
         hint::encode(Keyspace::Keys, &hint),
         floors::encode(&raised).into(),

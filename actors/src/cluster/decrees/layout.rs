@@ -65,7 +65,7 @@ pub(super) fn votes_below(time: HybridTime) -> Range {
     all_votes().before(key(CommitId(Stamp { time, ..Stamp::ZERO })))
 }
 
-pub(super) fn encode_vote(vote: &Vote) -> Vec<u8> {
+pub fn encode_vote(vote: &Vote) -> Vec<u8> {
     let put_ballot = |out: &mut Vec<u8>, ballot: Ballot| {
         out.put_u32_le(ballot.round);
         out.put_u64_le(ballot.proposer);

@@ -1,6 +1,7 @@
 //! Tests of whole nodes.
 
 mod clocks;
+mod commits;
 mod copies;
 mod counters;
 mod disks;

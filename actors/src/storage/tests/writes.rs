@@ -263,3 +263,41 @@ async fn a_bad_setting_and_an_oversized_key_are_refused_by_name() {
     assert_names(&refusal, ErrorKind::Invalid, "64 KiB");
     assert_eq!(rig.value("fine"), None);
 }
+
+#[tokio::test]
+async fn a_range_conflicts_with_a_write_inside_it_wherever_that_has_gone_since() {
+    for steps in 0..3 {
+        let rig = Rig::open(tiny(&SimulatedDisk::new(1))).await;
+        rig.write([put("in/old", ""), put("quiet/old", "")]).await;
+        let since = rig.db.snapshot();
+        rig.write([put("in/phantom", ""), put("quiet0", "")]).await;
+        match steps {
+            0 => {}
+            1 => rig.flush().await,
+            _ => rig.compact().await,
+        }
+        let commit = |prefix| {
+            let (since, keys, ranges) = (since.clone(), Vec::new(), vec![Range::prefix(prefix)]);
+            rig.write_if(vec![put("result", "")], Condition::Unchanged { since, keys, ranges })
+        };
+        assert_names(&commit("in/").await.unwrap_err(), ErrorKind::Conflict, "in/phantom");
+        assert_eq!(commit("quiet/").await.unwrap().count, 1);
+    }
+}
+
+#[tokio::test]
+async fn the_manifest_has_the_released_format_until_transactions_are_allowed_and_then_stays_newer()
+{
+    let disk = SimulatedDisk::new(1);
+    let format = || disk.map(&files(&disk, "MANIFEST")[0]).unwrap()[8];
+    let rig = Rig::open(large(&disk)).await;
+    rig.write([put("k", "v")]).await;
+    rig.flush().await;
+    assert_eq!(format(), 1);
+    rig.db.allow_transactions(deadline()).await.unwrap();
+    assert_eq!(format(), 2);
+    let rig = rig.reopen().await;
+    rig.write([put("k", "w")]).await;
+    rig.compact().await;
+    assert_eq!(format(), 2);
+}
