@@ -6,7 +6,7 @@ use crate::http_conditions::{Reply, ask};
 use crate::processes::{Server, lone, on_one_and_on_three};
 
 fn post(server: &Server, txn: &Value) -> Reply {
-    ask(server, "POST /txn", "", &txn.to_string())
+    ask(server, "POST /txn?timeout=1m", "", &txn.to_string())
 }
 
 #[track_caller]

@@ -5,6 +5,7 @@ use axum::http::{Method, Uri};
 use axum::response::Response;
 use bytes::Bytes;
 use clewdb_protocol::Database;
+use clewdb_protocol::request::DEFAULT_TIMEOUT;
 use serde_json::{Value, json};
 
 use super::kv::{CONSISTENCY, DURABILITY, tuned};
@@ -22,12 +23,15 @@ pub(super) fn routes() -> Vec<Route> {
         .schema("Txn", schema())
         .status("412", "A check failed, and nothing was applied. See `check` and `version`.")
         .query("consistency", CONSISTENCY)
-        .query("durability", DURABILITY);
+        .query("durability", DURABILITY)
+        .query("timeout", "How long it may take, such as 5s. The default is 30s.");
     vec![route]
 }
 
 async fn perform(State(db): State<Database>, uri: Uri, body: Bytes) -> Result<Response, Failure> {
-    let db = tuned(db, &Params::parse(&uri, &["consistency", "durability"])?)?;
+    let params = Params::parse(&uri, &["consistency", "durability", "timeout"])?;
+    let db =
+        tuned(db, &params)?.with_timeout(params.duration("timeout")?.unwrap_or(DEFAULT_TIMEOUT));
     Ok(super::json::counted(db.txn(super::json::parse(body).await?).await?))
 }
 

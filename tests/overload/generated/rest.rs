@@ -6,7 +6,7 @@ use clewdb::limits::{SCHEMA_BYTES, STAGES, VALUE_BYTES};
 use super::shapes::{POINTS, Shapes};
 use crate::rig::list;
 
-pub const KINDS: usize = 25;
+pub const KINDS: usize = 26;
 
 /// A request's line and its body. `points` is only read, and `heavy` and `many` are written.
 pub fn request(kind: usize, shapes: &mut Shapes) -> (String, String) {
@@ -177,6 +177,26 @@ pub fn request(kind: usize, shapes: &mut Shapes) -> (String, String) {
                 )
             }
         },
+        24 => {
+            let (large, point) =
+                (format!(r#"{{"key":"large{id}"}}"#), format!(r#""collection":"heavy","id":{id}"#));
+            let parts = match shapes.below(4) {
+                0 => format!(r#""get":{}"#, list(&large, shapes.size(1 << 10))),
+                1 => {
+                    let put = |n| format!(r#"{{"key":"txn{n}","value":""}}"#);
+                    format!(r#""put":{}"#, shapes.many(REQUEST_ITEMS, put))
+                }
+                2 => {
+                    let get = |n| format!(r#"{{"key":"txn{n}"}}"#);
+                    format!(r#""get":{}"#, shapes.many(REQUEST_ITEMS, get))
+                }
+                _ => {
+                    let payload = shapes.payload(VALUE_BYTES);
+                    format!(r#""get":[{{{point}}}],"put":[{{{point},"payload":{payload}}}]"#)
+                }
+            };
+            ("POST /txn?timeout=5s".into(), format!("{{{parts}}}"))
+        }
         _ => {
             let filter = serde_json::Value::from(shapes.filter(256 << 10));
             let form = format!(
