@@ -19,7 +19,9 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Coordinator;
-use crate::cluster::quorum::{Attempt, Cost, Level, Round, Spread, Steps, Votes, unexpected_reply};
+use crate::cluster::quorum::{
+    Attempt, Cost, Level, Round, Spread, Steps, Verdict, Votes, unexpected_reply,
+};
 use crate::cluster::replica::{CUT_LEASE, CutId, Response, Route, Step};
 use crate::cluster::ring::ClusterMap;
 use crate::storage::{Header, Keyspace};
@@ -27,6 +29,7 @@ use crate::storage::{Header, Keyspace};
 /// How long the nodes of the first round have for the second, before others are tried.
 const SECOND_ROUND: Duration = Duration::from_millis(1_500);
 const PAUSES: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(200));
+const AVOIDED_FOR: Duration = Duration::from_secs(10);
 /// How many second rounds may fail.
 const TRIES: usize = 4;
 /// How many records' versions a snapshot remembers for its commits, and the longest key of one.
@@ -72,6 +75,8 @@ pub(super) struct Cuts {
     /// The number and the result of the latest. It is locked while one is under way.
     latest: tokio::sync::Mutex<(u64, Weak<Cut>)>,
     leases: Mutex<Vec<Lease>>,
+    /// The nodes that failed a second round, which needs their disks, and until when to do without them.
+    avoided: Mutex<BTreeMap<NodeId, Instant>>,
 }
 
 struct Lease {
@@ -119,7 +124,15 @@ impl Coordinator {
         // Those of a write, so that the nodes meet every commit of this ring and of the next.
         let votes =
             cover.owners().map(|(current, next)| Votes::write(current, next, Level::Majority));
-        let tracker = votes.map(|votes| quorum.without_down(&map, votes)).collect();
+        let tracker = {
+            let mut avoided = self.0.cuts.avoided.lock();
+            avoided.retain(|_, until| *until > Instant::now());
+            let sparing = |votes: Votes| {
+                let fewer = votes.clone().without(|node| avoided.contains_key(&node));
+                if fewer.verdict() == Verdict::Lost { votes } else { fewer }
+            };
+            votes.map(|votes| sparing(quorum.without_down(&map, votes))).collect()
+        };
         let (mut time, mut nodes) = (HybridTime::default(), BTreeSet::new());
         let judge = |node, response| {
             let Response::Time(theirs) = response else { return Err(unexpected_reply()) };
@@ -147,7 +160,14 @@ impl Coordinator {
             return Ok(Err(changed()));
         }
         let deadline = deadline.min(Instant::now() + SECOND_ROUND);
-        Ok(match quorum.tell_all(&cut.map, &cut.nodes, Step::MakeCut(id, time), deadline).await {
+        let (made, failed) =
+            quorum.tell_each(&cut.map, &cut.nodes, Step::MakeCut(id, time), deadline).await;
+        self.0
+            .cuts
+            .avoided
+            .lock()
+            .extend(failed.into_iter().map(|node| (node, Instant::now() + AVOIDED_FOR)));
+        Ok(match made {
             Ok(Attempt::Reached) => Ok(cut),
             Ok(Attempt::Stale) => Err(changed()),
             Err(cause) => Err(Error::unavailable(format!("no snapshot could be opened: {cause}"))),

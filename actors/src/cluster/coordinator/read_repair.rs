@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use clewdb_protocol::peer::{Class, NodeId};
 use clewdb_protocol::version::Version;
-use clewdb_protocol::{Durability, Error, Result, limits};
+use clewdb_protocol::{Durability, Error, ErrorKind, Result};
 use tokio::time::{Instant, timeout_at};
 
 use super::Coordinator;
@@ -61,12 +61,22 @@ impl Coordinator {
     ) -> Result<Vec<Option<Version>>> {
         let (quorum, map, mut versions) = (self.quorum(), self.0.membership.map(), Vec::new());
         let route = Route { epoch: map.epoch, is_majority: true };
-        for keys in keys.chunks(limits::REQUEST_BYTES / limits::VALUE_BYTES) {
+        let mut most = 1024;
+        while versions.len() < keys.len() {
+            let keys = &keys[versions.len()..keys.len().min(versions.len() + most)];
             let wanted = keys.iter().map(|key| (key.clone(), Want::ValueAbove(Version::ZERO)));
             let request = Request::Read { keyspace, keys: wanted.collect() };
             // The next attempt of the caller does without a holder that fails.
             let answer = quorum.call_replica(holder, Class::Quorum, route, request, deadline).await;
-            let Ok(Response::Found(answers)) = answer else { break };
+            let answers = match answer {
+                Ok(Response::Found(answers)) if answers.len() == keys.len() => answers,
+                // The values may not fit in one reply.
+                Err(error) if error.kind() != ErrorKind::Unavailable && keys.len() > 1 => {
+                    most = keys.len().div_ceil(4);
+                    continue;
+                }
+                _ => break,
+            };
             let Ok(found) = answers.into_iter().collect::<Result<Vec<_>, _>>() else { break };
             let repair = |(key, held): (&Bytes, &Option<Held>)| {
                 let votes = quorum.write_back_votes(

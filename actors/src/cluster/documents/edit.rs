@@ -26,14 +26,20 @@ impl Job<'_> {
     }
 
     pub(super) async fn delete(&self, selector: Selector) -> Result<()> {
-        let Selector::Ids(ids) = selector else { return self.rewrite(selector, None).await };
+        let Selector::Ids(ids) = selector else {
+            return self.at_quorum().rewrite(selector, None).await;
+        };
         memory::charge(ids.len() * RECORD_BYTES + ids.iter().map(DocId::size).sum::<usize>())?;
         self.overwrite(ids.into_iter().map(|id| (self.key(&id), None)).collect()).await
     }
 
     pub(super) async fn update(&self, selector: Selector, patch: Patch) -> Result<()> {
         let plan = Plan::new(&patch, &self.collection.schema)?;
-        // Each update must read what the one before it wrote, whatever R and W are.
+        self.at_quorum().rewrite(selector, Some(&plan)).await
+    }
+
+    /// A change must read what the one before it wrote, whatever R and W are.
+    fn at_quorum(&self) -> Job<'_> {
         let options = self.options();
         let consistency = match options.consistency {
             Some(Consistency::All) => Consistency::All,
@@ -41,8 +47,6 @@ impl Job<'_> {
         };
         let options = Options { consistency: Some(consistency), ..options };
         Job::new(self.node, self.collection, options, self.deadline)
-            .rewrite(selector, Some(&plan))
-            .await
     }
 
     /// Of several values with one key, the last counts.

@@ -26,7 +26,7 @@ pub struct Index {
     wide: Vec<Arc<Intent>>,
 }
 
-fn is_wide(intent: &Intent) -> bool {
+pub(super) fn is_wide(intent: &Intent) -> bool {
     intent.claims.len() > INDEXED_CLAIMS || !intent.ranges.is_empty()
 }
 
@@ -85,19 +85,15 @@ impl Index {
         }
     }
 
-    /// Those that write or check one of `keys`.
-    pub fn on_keys<'k>(
+    /// Those that write or check one of `keys`, and all that are wide. The search of those takes long,
+    /// and is left to [`sift`], which needs no lock.
+    pub fn near_keys<'k>(
         &self,
         keyspace: Keyspace,
-        keys: impl Iterator<Item = &'k Bytes> + Clone,
+        keys: impl Iterator<Item = &'k Bytes>,
     ) -> Found {
-        let indexed = keys.clone().filter_map(|key| self.by_key[side(keyspace)].get(key)).flatten();
-        let wide = self.wide.iter().filter(|intent| {
-            keys.clone().any(|key| {
-                intent.position_of(keyspace, key).is_some() || intent.has_range_over(keyspace, key)
-            })
-        });
-        distinct(indexed.chain(wide).cloned().collect())
+        let indexed = keys.filter_map(|key| self.by_key[side(keyspace)].get(key)).flatten();
+        indexed.chain(&self.wide).cloned().collect()
     }
 
     /// Those that write or check a key in `range`.
@@ -112,16 +108,36 @@ impl Index {
         distinct(keys.flat_map(|(_, holders)| holders).chain(wide).cloned().collect())
     }
 
-    /// The oldest that may not stand together with `intent`.
-    pub fn rival_of(&self, intent: &Intent) -> Option<&Arc<Intent>> {
+    /// The oldest that may not stand together with `intent`. Those in `cleared`, which is in order, are
+    /// known not to be such.
+    pub fn rival_of(&self, intent: &Intent, cleared: &[Arc<Intent>]) -> Option<&Arc<Intent>> {
         if is_wide(intent) {
-            return self.iter().find(|other| other.conflicts_with(intent));
+            let is_cleared = |other: &Intent| {
+                cleared.binary_search_by_key(&other.attempt, |it| it.attempt).is_ok()
+            };
+            return self.iter().find(|other| !is_cleared(other) && other.conflicts_with(intent));
         }
         let holders =
             intent.claims.iter().filter_map(|it| self.by_key[side(it.keyspace)].get(&it.key));
         let near = holders.flatten().chain(&self.wide);
         near.filter(|other| other.conflicts_with(intent)).min_by_key(|other| other.attempt)
     }
+}
+
+/// Those of `near` that write or check one of `keys`.
+pub fn sift<'k>(
+    near: Found,
+    keyspace: Keyspace,
+    keys: impl Iterator<Item = &'k Bytes> + Clone,
+) -> Found {
+    let mut found = distinct(near);
+    found.retain(|intent| {
+        let is_on = |key: &Bytes| {
+            intent.position_of(keyspace, key).is_some() || intent.has_range_over(keyspace, key)
+        };
+        !is_wide(intent) || keys.clone().any(is_on)
+    });
+    found
 }
 
 impl<'a> FromIterator<&'a Arc<Intent>> for Index {
@@ -187,13 +203,13 @@ mod tests {
                 for (held, new) in [(&one, &other), (&other, &one)] {
                     let mut index = Index::from_iter([held]);
                     assert_eq!(
-                        index.rival_of(new).is_some(),
+                        index.rival_of(new, &[]).is_some(),
                         conflict,
                         "{first:?} {range:?} {second:?}"
                     );
                     index.remove(held.attempt);
                     assert!(
-                        index.rival_of(new).is_none()
+                        index.rival_of(new, &[]).is_none()
                             && index.in_range(Keyspace::Keys, &Range::all()).is_empty()
                     );
                 }

@@ -113,7 +113,9 @@ pub struct Intent {
     is_wanted: AtomicBool,
     fate: OnceLock<Fate>,
     settled: Notify,
-    _memory: Reservation,
+    /// What it takes in memory, which is on its request's account until it is settled.
+    pub bytes: usize,
+    memory: Reservation,
 }
 
 impl Intent {
@@ -124,6 +126,7 @@ impl Intent {
         patience: Duration,
         memory: Reservation,
     ) -> Self {
+        let bytes = Self::size_of(&claims, &ranges);
         Self {
             attempt,
             home,
@@ -136,8 +139,17 @@ impl Intent {
             is_wanted: AtomicBool::new(false),
             fate: OnceLock::new(),
             settled: Notify::new(),
-            _memory: memory,
+            bytes,
+            memory,
         }
+    }
+
+    pub fn size_of(claims: &[Claim], ranges: &[Range]) -> usize {
+        let keys = claims.iter().map(|claim| claim.key.len());
+        let bounds =
+            ranges.iter().map(|range| range.start().len() + range.end().map_or(0, <[u8]>::len));
+        size_of::<Self>()
+            + keys.chain(bounds).map(|bytes| bytes + size_of::<Claim>() + 64).sum::<usize>()
     }
 
     /// The position of its claim on a key.
@@ -190,6 +202,7 @@ impl Intent {
 
     pub(super) fn seal_fate(&self, fate: Fate) {
         _ = self.fate.set(fate);
+        self.memory.shrink_to(0);
         self.settled.notify_waiters();
     }
 

@@ -77,7 +77,12 @@ impl Intent {
     /// Its rows. `values` has one for each claim.
     pub fn writes(&self, values: &[Option<Bytes>]) -> Vec<Write> {
         let home = self.home;
-        let claims = self.claims.iter().zip(values).map(|(claim, value)| Row {
+        let content = |(claim, value): (&Claim, &Option<Bytes>)| match claim.write {
+            Some(_) => value.clone(),
+            None => Some(encode_expected(claim.expected)),
+        };
+        let values = Vec::from_iter(self.claims.iter().zip(values).map(content));
+        let claims = self.claims.iter().zip(&values).map(|(claim, value)| Row {
             home,
             kind: claim.write.map_or(CHECK, |_| if value.is_some() { PUT } else { DELETE }),
             keyspace: claim.keyspace,
@@ -122,6 +127,27 @@ impl Intent {
     }
 }
 
+fn encode_expected(expected: Expected) -> Bytes {
+    match expected {
+        Expected::Unknown => Bytes::new(),
+        Expected::Absent => Bytes::from_static(&[0]),
+        Expected::Present => Bytes::from_static(&[1]),
+        Expected::Version(Version { base, patch }) => {
+            let numbers = [base.time.0, base.writer.0, patch.time.0, patch.writer.0];
+            Bytes::copy_from_slice(numbers.map(u64::to_le_bytes).as_flattened())
+        }
+    }
+}
+
+fn decode_expected(value: &[u8]) -> Option<Expected> {
+    let mut stamps = Reader(value);
+    Some(match value {
+        [0] => Expected::Absent,
+        [1] => Expected::Present,
+        _ => Expected::Version(Version { base: stamps.stamp()?, patch: stamps.stamp()? }),
+    })
+}
+
 fn split_key(key: &[u8]) -> Option<(AttemptId, usize)> {
     let mut key = Reader(key);
     let commit = id_in(&mut key)?;
@@ -159,7 +185,9 @@ pub(super) fn load(mut rows: Cursor) -> Result<(Vec<Intent>, Vec<Write>)> {
             kind => intent.claims.push(Claim {
                 keyspace: row.keyspace,
                 key: Bytes::copy_from_slice(row.key),
-                expected: Expected::Unknown,
+                expected: decode_expected(row.value)
+                    .filter(|_| kind == CHECK)
+                    .unwrap_or(Expected::Unknown),
                 write: (kind != CHECK).then_some(row.position),
             }),
         }

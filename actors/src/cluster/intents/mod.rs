@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use bytes::Bytes;
 use clewdb_protocol::{Range, Result};
-pub use index::{Found, Index};
+pub use index::{Found, Index, sift};
 pub use intent::{AttemptId, Claim, Expected, Fate, Intent};
 use metrics::{Counter, counter};
 use parking_lot::Mutex;
@@ -74,7 +74,11 @@ impl Intents {
         keyspace: Keyspace,
         keys: impl Iterator<Item = &'k Bytes> + Clone,
     ) -> Found {
-        if self.is_empty() { Found::new() } else { self.index.lock().on_keys(keyspace, keys) }
+        if self.is_empty() {
+            return Found::new();
+        }
+        let near = self.index.lock().near_keys(keyspace, keys.clone());
+        sift(near, keyspace, keys)
     }
 
     pub fn in_range(&self, keyspace: Keyspace, range: &Range) -> Found {
@@ -82,11 +86,18 @@ impl Intents {
     }
 
     pub fn place(&self, intent: &Arc<Intent>) -> Placing {
+        // Comparing two large intents takes too long for the lock that every request needs.
+        let cleared = if index::is_wide(intent) { self.all() } else { Found::new() };
+        let is_rival =
+            |other: &&Arc<Intent>| other.attempt != intent.attempt && other.conflicts_with(intent);
+        if let Some(rival) = cleared.iter().find(is_rival) {
+            return Placing::Rival(Arc::clone(rival));
+        }
         let mut index = self.index.lock();
         if index.get(intent.attempt).is_some() {
             return Placing::Repeated;
         }
-        if let Some(rival) = index.rival_of(intent) {
+        if let Some(rival) = index.rival_of(intent, &cleared) {
             return Placing::Rival(Arc::clone(rival));
         }
         index.insert(intent);

@@ -22,7 +22,8 @@ const STOP_GRACE: Duration = Duration::from_millis(250);
 pub(super) enum Message {
     /// The rest of a request, which holds this many bytes until it yields that same number.
     Finish(usize, BoxFuture<'static, usize>),
-    /// The rest of a write whose caller has gone. The budget for requests bounds these.
+    /// The rest of a write whose caller has gone, or the outcome of a commit on its way to those who
+    /// hold its intents. The budget for requests bounds these.
     Complete(BoxFuture<'static, usize>),
     /// One of the requests can make progress.
     Poll,
@@ -112,6 +113,11 @@ impl Quorum {
     /// Has the actor run the rest of a write whose caller has stopped waiting.
     pub fn finish_unheard(&self, rest: impl Future<Output = Result<()>> + Send + 'static) {
         self.0.background.try_send(0, Message::Complete(unheard(rest).map(|()| 0).boxed()));
+    }
+
+    /// Has the actor run `rest` however many others it has. It must hold little, and end soon.
+    pub fn finish_promptly(&self, rest: impl Future<Output = ()> + Send + 'static) {
+        self.0.background.try_send(0, Message::Complete(rest.map(|()| 0).boxed()));
     }
 
     /// Has the actor run `rest`, or drops it if the actor is down or full.

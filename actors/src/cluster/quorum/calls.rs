@@ -85,7 +85,7 @@ impl<R: Reply> Calls<R> {
         Self(SmallVec::new())
     }
 
-    pub(super) fn push(&mut self, node: NodeId, items: Indexes, call: Call<R>) {
+    pub fn push(&mut self, node: NodeId, items: Indexes, call: Call<R>) {
         self.0.push((node, items, call));
     }
 

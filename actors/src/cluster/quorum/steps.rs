@@ -54,15 +54,24 @@ impl Quorum {
         step: Step,
         deadline: Instant,
     ) -> Result<Attempt> {
+        self.tell_each(map, nodes, step, deadline).await.0
+    }
+
+    /// The same. It also returns the nodes that failed.
+    pub async fn tell_each(
+        &self,
+        map: &Arc<ClusterMap>,
+        nodes: &[NodeId],
+        step: Step,
+        deadline: Instant,
+    ) -> (Result<Attempt>, Vec<NodeId>) {
         let judge = |_, response| {
             matches!(response, Response::Done).then_some(()).ok_or_else(unexpected_reply)
         };
         let mut steps = Steps { quorum: self, spread: Spread::Everyone, step, judge };
         let votes = self.without_down(map, Votes::write(nodes, &[], Level::All));
-        self.attempt(
-            &mut steps,
-            &mut Round::new(Arc::clone(map), [votes].into_iter().collect(), deadline),
-        )
-        .await
+        let mut round = Round::new(Arc::clone(map), [votes].into_iter().collect(), deadline);
+        let attempt = self.attempt(&mut steps, &mut round).await;
+        (attempt, round.tracker.items().iter().flat_map(Votes::failed).collect())
     }
 }

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use super::cuts::Cut;
 use super::message::NoVote;
 use super::{Answer, CutId, Held, Listing, Replica, ReplyBudget, Scan, Want};
-use crate::cluster::intents::{Expected, Fate, Found, Intent};
+use crate::cluster::intents::{Expected, Fate, Found, Intent, sift};
 use crate::search::record;
 use crate::storage::{Header, Keyspace};
 
@@ -97,7 +97,8 @@ impl Replica {
         deadline: Instant,
     ) -> Result<Vec<Answer>> {
         let cut = self.cut(id)?;
-        let intents = cut.intents().on_keys(keyspace, keys.iter().map(|(key, _)| key));
+        let asked = || keys.iter().map(|(key, _)| key);
+        let intents = sift(cut.intents().near_keys(keyspace, asked()), keyspace, asked());
         self.0.intents.wait_for(intents.clone(), deadline).await?;
         let pending = cut.pending(&intents, |intent| {
             keys.iter().filter_map(move |(key, _)| intent.position_of(keyspace, key))
@@ -130,19 +131,24 @@ impl Replica {
         let pending = cut.pending(&intents, |intent| {
             let mut within = intent.positions_in(scan.keyspace, &span);
             let next = move || if scan.reverse { within.next_back() } else { within.next() };
+            let committed = match intent.fate() {
+                Some(Fate::Committed(committed)) => Some(Arc::clone(committed)),
+                _ => None,
+            };
+            let is_later = committed.as_ref().is_some_and(|it| it.stamp.time > cut.time);
             let is_asked = move |position: &usize| {
                 let claim = &intent.claims[*position];
                 let partition = record::partition(claim.keyspace, &claim.key);
-                let committed = match intent.fate() {
-                    Some(Fate::Committed(committed)) => {
-                        claim.write.and_then(|at| committed.written(at))
-                    }
-                    _ => None,
-                };
-                committed.is_some()
+                let written =
+                    committed.as_ref().zip(claim.write).and_then(|(it, at)| it.written(at));
+                (is_later || written.is_some())
                     && scan.partitions.as_ref().is_none_or(|set| set.contains(partition))
             };
-            std::iter::from_fn(next).filter(is_asked).take(PAGE_ITEMS)
+            std::iter::from_fn(next).filter(is_asked).take(if is_later {
+                usize::MAX
+            } else {
+                PAGE_ITEMS
+            })
         })?;
         let listing =
             if pending.is_empty() { listing } else { lay_over(&cut, listing, &pending, scan)? };

@@ -20,6 +20,8 @@ pub const CUT_LEASE: Duration = Duration::from_secs(20);
 /// How long a snapshot has to choose its time.
 const OPENING_LEASE: Duration = Duration::from_secs(3);
 const MOST_CUTS: usize = 1 << 16;
+/// The memory of the settled intents that cuts still need. Past it, those that need most are ended.
+const MOST_KEPT_BYTES: usize = 64 << 20;
 /// How far the horizon is put ahead at once. A node that restarts may wait as long.
 const HORIZON_STEP: Duration = Duration::from_millis(500);
 
@@ -118,11 +120,26 @@ impl Replica {
         self.0.history.abandon(|id, _| released.contains(&id));
     }
 
-    /// Lets go of the cuts whose coordinators have fallen silent.
+    /// Lets go of the cuts whose coordinators have fallen silent, and of those that keep too much.
     pub(in crate::cluster) fn expire_cuts(&self) {
         let now = Instant::now();
         self.end_cuts(|renewed_at| now > renewed_at + CUT_LEASE);
         self.0.history.abandon(|_, began| now > began + OPENING_LEASE);
+
+        let cuts =
+            Vec::from_iter(self.0.cuts.lock().iter().map(|(id, (cut, _))| (*id, Arc::clone(cut))));
+        let kept = |cut: &Cut| {
+            cut.intents.iter().filter(|it| it.fate().is_some()).map(|it| it.bytes).sum()
+        };
+        let mut sizes: Vec<(usize, CutId)> =
+            cuts.iter().map(|(id, cut)| (kept(cut), *id)).collect();
+        sizes.sort_unstable();
+        let mut total = 0;
+        sizes.retain(|(bytes, _)| {
+            total += bytes;
+            total > MOST_KEPT_BYTES
+        });
+        self.lease_cuts(&[], &Vec::from_iter(sizes.into_iter().map(|(_, id)| id)));
     }
 
     pub(super) fn end_cuts(&self, is_over: impl Fn(Instant) -> bool) {

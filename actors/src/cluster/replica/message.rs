@@ -173,7 +173,7 @@ pub enum Prepared {
 pub type Changes = Vec<(Bytes, Header)>;
 
 /// What a replica holds of a key.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Seen {
     pub header: Option<Header>,
     /// The sealed floor of its partition, which is above any tombstone that has been purged.

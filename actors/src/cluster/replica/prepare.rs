@@ -11,7 +11,7 @@ use clewdb_protocol::{Durability, Error, Result, blocking, memory};
 use tokio::time::Instant;
 
 use super::message::{Changes, Prepare, Prepared, Seen};
-use super::{Refusal, Replica, abstaining, locate, not_owned};
+use super::{ITEM_BYTES, Refusal, Replica, abstaining, locate, not_owned};
 use crate::cluster::intents::{Claim, Expected, Fate, Intent, Placing};
 use crate::cluster::ring::{ClusterMap, Epoch};
 use crate::search::record;
@@ -22,8 +22,6 @@ const BRIEF_WAIT: Duration = Duration::from_millis(20);
 const MOST_PATIENCE: Duration = Duration::from_secs(60);
 /// With more changes than this in its ranges, a commit has a conflict without a look at them.
 const MOST_CHANGES: usize = 1024;
-/// The memory of a claim, beside its key.
-const CLAIM_BYTES: usize = size_of::<Claim>() + 128;
 
 impl Replica {
     pub(super) async fn prepare(
@@ -43,9 +41,7 @@ impl Replica {
         self.wait_for_indexes(&map, documents.map(|claim| &claim.key), deadline).await?;
         inner.storage.allow_transactions(deadline).await?;
 
-        let held = claims.iter().map(|claim| claim.key.len() + CLAIM_BYTES).sum::<usize>();
-        let held =
-            memory::reserve(held + ranges.iter().map(|it| 2 * it.start().len()).sum::<usize>())?;
+        let held = memory::reserve(Intent::size_of(&claims, &ranges))?;
         let (passed, patience) = (inner.history.passed(), patience.min(MOST_PATIENCE));
         let intent =
             Arc::new(Intent::new((attempt, home), (claims, ranges), passed, patience, held));
@@ -186,7 +182,7 @@ impl Replica {
                         return Ok(None);
                     }
                     if cut.view.serves(record::partition(Keyspace::Keys, &key)) {
-                        memory::charge(key.len() + CLAIM_BYTES)?;
+                        memory::charge(key.len() + ITEM_BYTES)?;
                         changes.push((key, header));
                     }
                 }

@@ -134,7 +134,11 @@ impl Replica {
                 Some(intent) => done(self.settle(&intent, fate, durability, deadline).await?),
                 None => Response::Done,
             },
-            Step::ReleaseOutcomes(time) => done(self.release_outcomes(time, deadline).await?),
+            Step::ReleaseOutcomes(time) => {
+                self.release_outcomes(time, deadline).await?;
+                // A node that the asker does not know of may have joined, and would need asking too.
+                self.map_for(epoch).map(|_| Response::Done)?
+            }
             Step::BeginCut(cut) => Response::Time(self.begin_cut(epoch, cut)?),
             Step::MakeCut(cut, time) => done(self.make_cut(epoch, cut, time, deadline).await?),
             Step::ReadAt { cut, keyspace, keys } => {

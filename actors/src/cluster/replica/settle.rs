@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use clewdb_protocol::partition::PartitionId;
 use clewdb_protocol::version::{HybridTime, Version};
-use clewdb_protocol::{Durability, Error, Result};
+use clewdb_protocol::{Durability, Error, Result, blocking};
 use tokio::time::{Instant, timeout_at};
 
 use super::write::live_collection;
@@ -15,6 +15,9 @@ use crate::cluster::intents::{Fate, Intent, Intents};
 use crate::cluster::ring::Epoch;
 use crate::search::record;
 use crate::storage::{Condition, Keyspace, Record, Write};
+
+/// The rows of a larger intent are read off the tokio workers.
+const INLINE_CLAIMS: usize = 512;
 
 impl Replica {
     pub(in crate::cluster) fn intents(&self) -> &Intents {
@@ -106,7 +109,14 @@ impl Replica {
         if let Fate::Committed(committed) = &fate {
             self.pass(committed.stamp.time)?;
             let _pass = inner.fence.enter();
-            let mut writes = self.records_of(intent, committed)?;
+            let mut writes = match intent.claims.len() <= INLINE_CLAIMS {
+                true => self.records_of(intent, committed)?,
+                false => {
+                    let (replica, intent, committed) =
+                        (self.clone(), intent.clone(), committed.clone());
+                    blocking::run(move || replica.records_of(&intent, &committed)).await?
+                }
+            };
             writes.extend(intent.erasures(Version::of(committed.stamp)));
             let condition = match self.is_intact() {
                 true => Condition::IfNewer,

@@ -173,6 +173,21 @@ async fn a_put_if_absent_beats_a_tombstone_that_only_the_replica_which_missed_it
 }
 
 #[tokio::test]
+async fn a_plain_write_that_a_majority_takes_beats_a_commit_that_met_a_higher_floor() {
+    let cluster = TestCluster::with(3, without_healing).await;
+    let nodes = cluster.running();
+    let (slow, mut floors) = (nodes[0].version(), (*nodes[0].cluster.replica().floors()).clone());
+    floors.raise(home(), nodes[0].version().time(), HybridTime(0));
+    nodes[0].cluster.replica().set_floors(floors);
+    nodes[2].receive(Class::Quorum, Reception::Refused);
+    assert!(matches!(put_if(&nodes[0], "x", Expect::Absent).await, Answer::Committed(_)));
+    for node in &nodes[1..] {
+        node.plant("x", Record::new(slow, "slow")).await.unwrap();
+    }
+    assert_eq!(nodes[0].get("x").await.unwrap().as_deref(), Some("slow"));
+}
+
+#[tokio::test]
 async fn a_snapshot_does_not_show_a_plain_write_that_supersedes_half_of_a_later_commit() {
     let cluster = TestCluster::with(3, without_healing).await;
     let (nodes, options) = (cluster.running(), Options::default());
@@ -191,6 +206,25 @@ async fn a_snapshot_does_not_show_a_plain_write_that_supersedes_half_of_a_later_
     for snapshot in [early, late] {
         assert_eq!(both(&nodes[2], Some(&snapshot)).await, Err(ErrorKind::Unavailable));
     }
+}
+
+#[tokio::test]
+async fn a_snapshot_does_without_a_node_whose_disk_is_full_even_its_own() {
+    let cluster = TestCluster::start(3).await;
+    let disk = cluster.disk(0);
+    disk.set_capacity(Some(disk.used_bytes()));
+    for node in cluster.running() {
+        let snapshot = node.coordinator().snapshot(&Options::default()).await.unwrap();
+        assert_eq!(both(&node, Some(&snapshot)).await, Ok(vec![None, None]));
+    }
+}
+
+#[tokio::test]
+async fn a_read_of_one_sees_a_commit_that_took_both_copies() {
+    let cluster = TestCluster::start(2).await;
+    let (writer, reader) = (cluster.node(0), cluster.node(1));
+    assert!(matches!(put_if(&writer, "x", Expect::Absent).await, Answer::Committed(_)));
+    assert_eq!(reader.stored("x").as_deref(), Some("new"));
 }
 
 #[tokio::test]

@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use super::plan::{Plan, conflict};
 use super::{Outcome, Transactions, contended};
-use crate::cluster::replica::Seen;
+use crate::cluster::replica::{ITEM_BYTES, Seen};
 use crate::search::record;
 use crate::storage::{Condition, Keyspace, Record, Snapshot, Write};
 
@@ -25,7 +25,7 @@ impl Transactions {
         let documents = Vec::from_iter(documents.map(|(_, part, _)| part.key.clone()));
         replica.wait_for_indexes(&membership.map(), documents.iter(), deadline).await?;
         // All of it goes into one frame of the log and into one memtable.
-        let _working = memory::reserve(2 * plan.bytes())?;
+        let _working = memory::reserve(2 * plan.bytes() - plan.parts.len() * ITEM_BYTES)?;
         let mut checked = began.cloned();
         loop {
             let Some(_pass) = coordinator.enter_fast_path() else { return Ok(None) };

@@ -267,15 +267,19 @@ impl Transactions {
     }
 
     /// Those of a commit's writes that must be records before it is acknowledged. A search looks at no
-    /// intents, and nor does a read of less than a majority.
+    /// intents, and nor does a read of less than a majority, which may still overlap the commit.
     fn awaited<'k>(
         &self,
         written: impl Iterator<Item = (Keyspace, &'k Bytes)>,
         options: &Options,
     ) -> impl Iterator<Item = (Keyspace, Bytes)> {
-        let is_everywhere = self.level(options) == Level::All;
+        let copies = self.0.membership.map().ring().copies();
+        let (holders, majority) = (self.level(options).of(copies), Level::Majority.of(copies));
+        let configured = self.0.coordinator.quorum().read_level(&Options::default()).of(copies);
+        let is_overlapped =
+            [1, configured].iter().any(|&read| read < majority && read + holders > copies);
         let awaited =
-            written.filter(move |(keyspace, _)| is_everywhere || *keyspace == Keyspace::Documents);
+            written.filter(move |(keyspace, _)| is_overlapped || *keyspace == Keyspace::Documents);
         awaited.map(|(keyspace, key)| (keyspace, key.clone()))
     }
 

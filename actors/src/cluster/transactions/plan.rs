@@ -53,7 +53,7 @@ impl Plan {
         let home = commit.home();
         let Commit { snapshot, checks, ranges, mutations, documents, keep_expiry } = commit;
         let count = checks.len() + mutations.len() + documents.len();
-        memory::charge(count * (size_of::<Part>() + ITEM_BYTES))?;
+        memory::charge(count * size_of::<Part>())?;
         let document = |collection: &str, id: &DocId| {
             Ok::<_, Error>((Keyspace::Documents, record::key(map.collection(collection)?.id, id)))
         };
@@ -153,7 +153,7 @@ impl Plan {
                 && current.is_none_or(|it| it.version.time() <= self.since))
     }
 
-    /// Where a write goes, given the newest record of its key and the highest floor. It lies right
+    /// Where a write goes, given the newest record of its key and its floor. It lies right
     /// above that record, so every plain write that the commit did not see comes after it.
     pub fn slot(
         &self,

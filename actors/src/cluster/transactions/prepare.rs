@@ -6,17 +6,17 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use clewdb_protocol::peer::{Class, NodeId};
-use clewdb_protocol::version::Version;
+use clewdb_protocol::version::{HybridTime, Version};
 use clewdb_protocol::{Durability, Error, Result};
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
+use futures_util::FutureExt;
+use futures_util::future::join_all;
 use smallvec::SmallVec;
 use tokio::time::Instant;
 
 use super::plan::{Part, Plan};
 use crate::cluster::clock::Clock;
 use crate::cluster::coordinator::Cut;
-use crate::cluster::intents::{AttemptId, Claim, Fate};
+use crate::cluster::intents::{AttemptId, Claim, Expected, Fate};
 use crate::cluster::quorum::unexpected_reply;
 use crate::cluster::quorum::{Call, Level, Operation, Quorum, Round, Spread, Tracker, Votes};
 use crate::cluster::replica::{Changes, CutId, Indexes, Prepare, Prepared, Response, Seen, Step};
@@ -26,15 +26,28 @@ use crate::storage::{Keyspace, Record};
 /// How long a replica has to take in an outcome. After that it asks for it.
 const FINISH_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// The largest commit whose values are kept for an owner that has yet to answer.
+const MOST_KEPT_BYTES: usize = 8 << 20;
+/// How long the other owners still have once one is busy, for each attempt so far.
+const BUSY_GRACE: Duration = Duration::from_millis(50);
+
+type Holders = SmallVec<[NodeId; 3]>;
+
 /// What the owners have said of one key.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(super) struct Answers {
-    /// The newest record of a current owner, and the highest floor.
+    /// The newest record of a current owner, and their lowest floor. No plain write below that can reach
+    /// a majority, and no higher floor can be settled before the owner that gave it has applied the commit.
     pub newest: Seen,
     pub versions: SmallVec<[(NodeId, Version); 3]>,
 }
 
 impl Answers {
+    const NONE: Self = Self {
+        newest: Seen { header: None, floor: HybridTime(u64::MAX) },
+        versions: SmallVec::new_const(),
+    };
+
     pub fn version(&self) -> Version {
         self.newest.header.map_or(Version::ZERO, |header| header.version)
     }
@@ -60,7 +73,7 @@ pub(super) struct Preparation {
     /// Each part's position among the writes.
     positions: Vec<Option<u32>>,
     /// The nodes that may hold an intent, among those whose calls have ended.
-    holders: SmallVec<[NodeId; 3]>,
+    holders: Holders,
     /// The parts of each owner that may lack its intent.
     missed: BTreeMap<NodeId, Indexes>,
     pub answers: Vec<Answers>,
@@ -106,7 +119,7 @@ impl Preparation {
                 .collect(),
             holders: SmallVec::new(),
             missed,
-            answers: vec![Answers::default(); plan.parts.len()],
+            answers: vec![Answers::NONE; plan.parts.len()],
             changes: Some(Vec::new()),
             setback: None,
         };
@@ -119,6 +132,9 @@ impl Preparation {
 
     /// Notes whether `node` may hold an intent now, and whether it may not.
     fn note(&mut self, node: NodeId, items: &Indexes, outcome: &Result<Response>) {
+        if items.is_empty() {
+            return;
+        }
         let is_placed = matches!(outcome, Ok(Response::Prepared(Prepared::Placed { .. })));
         if is_placed || outcome.is_err() {
             self.holders.push(node);
@@ -149,10 +165,14 @@ impl Preparation {
                 for (&item, Seen { header, floor }) in items.iter().zip(seen) {
                     let answers = &mut self.answers[item as usize];
                     let version = header.map_or(Version::ZERO, |header| header.version);
-                    if version > answers.version() && tracker.serves_reads(node, item) {
-                        answers.newest.header = header;
+                    if tracker.serves_reads(node, item) {
+                        let header = if version > answers.version() {
+                            header
+                        } else {
+                            answers.newest.header
+                        };
+                        answers.newest = Seen { header, floor: floor.min(answers.newest.floor) };
                     }
-                    answers.newest.floor = answers.newest.floor.max(floor);
                     answers.versions.push((node, version));
                 }
                 self.changes =
@@ -178,30 +198,32 @@ impl Preparation {
     pub fn finish(mut self, mut round: Round<Response>, fate: Fate, durability: Durability) {
         let (quorum, route, attempt) = (self.quorum.clone(), round.route(), self.attempt);
         (round.tracker, self.answers) = Default::default();
+        while let Some(Some((node, items, outcome))) = round.calls.next().now_or_never() {
+            self.note(node, &items, &outcome);
+        }
         let (sender, told) = (quorum.clone(), fate.clone());
-        let tell = move |node| {
-            let step = Step::Finish { attempt, fate: told.clone(), durability };
-            sender.call_replica(
-                node,
-                Class::Quorum,
-                route,
-                step.into(),
-                Instant::now() + FINISH_TIMEOUT,
-            )
+        let tell = move |holders: &mut Holders| {
+            let step = || Step::Finish { attempt, fate: told.clone(), durability }.into();
+            let deadline = Instant::now() + FINISH_TIMEOUT;
+            let call = |node| sender.call_replica(node, Class::Quorum, route, step(), deadline);
+            if !holders.is_empty() {
+                sender.finish_promptly(join_all(holders.drain(..).map(call)).map(drop));
+            }
         };
-        let mut telling: FuturesUnordered<_> = self.holders.drain(..).map(&tell).collect();
+        tell(&mut self.holders);
+        if round.calls.is_empty() {
+            return self.leave_hints(&fate);
+        }
+        // A large commit would crowd all other requests out of the background. Repair stands in for
+        // its hints.
+        if self.plan.bytes() > MOST_KEPT_BYTES {
+            self.plan = Arc::new(Plan::of(Vec::new(), self.plan.home));
+        }
         quorum.finish_in_background(self.plan.bytes(), async move {
             // An outcome that overtook its intent would leave that behind.
-            while !(round.calls.is_empty() && telling.is_empty()) {
-                tokio::select! {
-                    biased;
-                    Some(_) = telling.next() => {}
-                    Some((node, items, outcome)) = round.calls.next() => {
-                        self.note(node, &items, &outcome);
-                        telling.extend(self.holders.drain(..).map(&tell));
-                    }
-                    else => break,
-                }
+            while let Some((node, items, outcome)) = round.calls.next().await {
+                self.note(node, &items, &outcome);
+                tell(&mut self.holders);
             }
             self.leave_hints(&fate);
         });
@@ -235,7 +257,10 @@ impl Operation for Preparation {
 
     fn call(&mut self, round: &Round<Response>, node: NodeId, items: &[u32]) -> Call<Response> {
         let claim = |(at, part): (usize, &Part)| {
-            let (keyspace, key, expected) = (part.keyspace, part.key.clone(), part.expected());
+            // For a write it only lets the replica refuse early, which is not worth a larger message.
+            let is_told = part.write.is_none() || at < 1024;
+            let expected = if is_told { part.expected() } else { Expected::Unknown };
+            let (keyspace, key) = (part.keyspace, part.key.clone());
             let value = part.write.as_ref().and_then(|change| change.value.clone());
             (Claim { keyspace, key, expected, write: self.positions[at] }, value)
         };
@@ -267,6 +292,18 @@ impl Operation for Preparation {
         items: Indexes,
         outcome: Result<Response>,
     ) -> Result<()> {
+        // One owner's rival and another's silence would otherwise hold the rest until the deadline.
+        if items.is_empty() {
+            return Err(Error::unavailable("another commit holds a key"));
+        }
+        if matches!(outcome, Ok(Response::Prepared(Prepared::Busy))) {
+            let grace = tokio::time::sleep(BUSY_GRACE * self.attempt.number.min(20));
+            round.calls.push(
+                node,
+                Indexes::new(),
+                Call::Local(grace.map(|()| Ok(Response::Done)).boxed()),
+            );
+        }
         self.note(node, &items, &outcome);
         match outcome.and_then(|answer| self.count(&round.tracker, node, &items, answer)) {
             Ok(()) => round.tracker.accept(node, &items),

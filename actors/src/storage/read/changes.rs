@@ -25,7 +25,9 @@ impl Changes {
                 && range.end().is_none_or(|end| *table.info.smallest < *end)
                 && table.summary().is_none_or(|summary| summary.high_water.seq > since)
         };
-        let memtables = view.memtables().filter_map(|memtable| memtable.cursor(keyspace));
+        let frozen = view.frozen.iter().filter(|it| it.last_seq > since).map(|it| &it.memtable);
+        let memtables =
+            frozen.chain([&view.active]).filter_map(|memtable| memtable.cursor(keyspace));
         let mut sources = Vec::from_iter(memtables.map(Source::Memtable));
         for level in &view.trees[keyspace].0 {
             let newer = (0..level.len()).filter(|&at| may_have_one(&level[at]));

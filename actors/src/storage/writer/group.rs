@@ -17,6 +17,8 @@ use crate::storage::{Applied, Change, Condition, Header, Keyspace, Previous, Seq
 
 /// What a write costs in a memtable beside its key and value.
 const WRITE_OVERHEAD: usize = 48;
+/// Checking a range walks its keys in the memtables, which is too long for a caller's own thread.
+const RANGE_WEIGHT: usize = 48 << 10;
 /// The capacity that the group's buffers keep after a large batch.
 const KEPT_CHANGES: usize = 1024;
 
@@ -37,7 +39,8 @@ impl Batch {
             limits::check_bytes("a stored record", write.size(), REQUEST_BYTES)?;
             weight += write.size() + WRITE_OVERHEAD;
         }
-        if let Condition::Unchanged { keys, .. } = &condition {
+        if let Condition::Unchanged { keys, ranges, .. } = &condition {
+            weight += ranges.len() * RANGE_WEIGHT;
             weight += keys.iter().map(|(_, key)| key.len() + WRITE_OVERHEAD).sum::<usize>();
         }
         limits::check_bytes("a stored batch", weight, 8 * REQUEST_BYTES)?;
@@ -77,8 +80,9 @@ impl Group {
                         return Err(conflict(&staged.key));
                     }
                     let span = (since.seq(), SeqNo::LATEST);
-                    if let Some((key, _)) =
-                        Changes::new(view, span, Keyspace::Keys, range).next()?
+                    if since.seq() < visible
+                        && let Some((key, _)) =
+                            Changes::new(view, span, Keyspace::Keys, range).next()?
                     {
                         return Err(conflict(&key));
                     }
