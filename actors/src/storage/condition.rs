@@ -10,7 +10,7 @@ use super::{Keyspace, SeqNo, Snapshot};
 pub enum Condition {
     Always,
     /// Leaves out each write whose version is not above the stored one. Of a batch's writes to one
-    /// key with one version, the first is therefore applied. An erasure is never left out.
+    /// key with one version, the first is therefore applied.
     IfNewer,
     /// [`IfNewer`](Self::IfNewer), compared as if damaged blocks were already dropped. This is how
     /// their replacement gets in.

@@ -97,7 +97,7 @@ impl Group {
             }
         };
         for Write { keyspace, key, record } in batch.writes {
-            let previous = match compare.filter(|_| !record.header().is_erasure()) {
+            let previous = match compare {
                 Some(on_damage) => previous(self.latest(view, keyspace, &key, on_damage)?),
                 None => Previous::Unknown,
             };
