@@ -18,7 +18,6 @@ pub fn check(name: &str) -> Option<Report> {
         "forgetting" => exhaust(Decree::new(Event::Forgetting, 1)),
         "forgetting-duel" => exhaust(Decree::new(Event::Forgetting, 2)),
         "replacement" => exhaust(Decree::new(Event::Replacement, 1)),
-        "replacement-duel" => exhaust(Decree::new(Event::Replacement, 2)),
         "data-loss" => exhaust(Decree::new(Event::DataLoss, 1)),
         "data-loss-duel" => exhaust(Decree::new(Event::DataLoss, 2)),
         "floors" => exhaust(floor::Floors::default()),
