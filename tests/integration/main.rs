@@ -10,6 +10,7 @@ mod blocking;
 mod builders;
 mod churn;
 mod command_line;
+mod commits;
 mod conditions;
 mod contention;
 mod conveniences;

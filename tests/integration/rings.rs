@@ -77,6 +77,11 @@ impl Ring {
         self.nodes[index].take().unwrap().shutdown().await.unwrap();
     }
 
+    /// Stops a node with no chance to finish its requests.
+    pub fn crash(&mut self, index: usize) {
+        self.nodes[index] = None;
+    }
+
     pub async fn restart(&mut self, index: usize) {
         self.nodes[index] = Some(Node::start(self.configs[index].clone()).await.unwrap());
     }

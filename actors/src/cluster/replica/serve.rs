@@ -72,11 +72,16 @@ impl Replica {
         keys: Vec<(Bytes, Want)>,
         deadline: Instant,
     ) -> Result<Vec<Answer>, Refusal> {
-        let waited_on = keys.iter().filter(|_| route.is_majority);
-        let waited_on: SmallVec<[Bytes; 1]> = waited_on.map(|(key, _)| key.clone()).collect();
-        self.wait_on_keys(keyspace, &waited_on, deadline).await?;
-        let answers = self.look_up(route.epoch, keyspace, keys).await?;
-        self.wait_on_keys(keyspace, &waited_on, deadline).await?;
+        let intents = &self.0.intents;
+        let on_keys = || match route.is_majority {
+            true => intents.on_keys(keyspace, keys.iter().map(|(key, _)| key)),
+            false => Found::new(),
+        };
+        intents.wait_for(on_keys(), deadline).await?;
+        let view = self.view(route.epoch)?;
+        let later = on_keys();
+        let answers = self.look_up(view, keyspace, keys).await?;
+        intents.wait_for(later, deadline).await?;
         Ok(answers)
     }
 

@@ -46,11 +46,10 @@ impl Replica {
 
     pub(super) async fn look_up(
         &self,
-        epoch: Epoch,
+        view: View,
         keyspace: Keyspace,
         keys: Vec<(Bytes, Want)>,
-    ) -> Result<Vec<Answer>, Refusal> {
-        let view = self.view(epoch)?;
+    ) -> Result<Vec<Answer>> {
         if !view.abstentions.is_empty()
             && keys.iter().any(|(key, _)| view.abstentions.contains(keyspace, key))
         {
@@ -59,7 +58,7 @@ impl Replica {
         let answer = move |(key, want): &(Bytes, Want), budget: &mut ReplyBudget| {
             Ok(view.answer(keyspace, key, *want, budget)?.map_err(NoVote))
         };
-        Ok(Self::read_keys(keys, answer).await?)
+        Self::read_keys(keys, answer).await
     }
 
     /// Looks up each of `keys` with `read`, where that holds up no other task for long.
