@@ -15,7 +15,7 @@ const LAST_FLOOR: u8 = 3;
 pub enum Safeguard {
     /// A seal is answered only once the intents that were present are settled.
     SealAwaitsIntents,
-    /// A commit's base is at least the highest sealed floor that its prepares answered.
+    /// A commit's base is at least the lowest sealed floor that its prepares answered.
     BaseIsAboveFloor,
 }
 
@@ -51,6 +51,8 @@ pub struct State {
     floor: u8,
     repaired: bool,
     base: u8,
+    /// The sealed floor in the first answer.
+    first_floor: Option<u8>,
     committed: bool,
 }
 
@@ -117,7 +119,14 @@ impl Model for Floors {
         };
         let state = |record| {
             let replicas = [replica, replica, Replica { record, ..replica }];
-            State { replicas, floor: FIRST_FLOOR, repaired: false, base: 0, committed: false }
+            State {
+                replicas,
+                floor: FIRST_FLOOR,
+                repaired: false,
+                base: 0,
+                first_floor: None,
+                committed: false,
+            }
         };
         vec![state(TOMBSTONE), state(Record::Nothing)]
     }
@@ -142,13 +151,15 @@ impl Model for Floors {
             Step::Prepare(at) => {
                 let replica = &mut state.replicas[at];
                 replica.intent = true;
-                if !before.is_prepared() {
+                if !before.is_prepared() && !replica.answered {
                     replica.answered = true;
                     if let Record::Stored { base, .. } = replica.record {
                         state.base = state.base.max(base);
                     }
-                    if self.off != Some(Safeguard::BaseIsAboveFloor) {
-                        state.base = state.base.max(replica.sealed);
+                    match state.first_floor {
+                        None => state.first_floor = Some(replica.sealed),
+                        Some(_) if self.off == Some(Safeguard::BaseIsAboveFloor) => {}
+                        Some(first) => state.base = state.base.max(first.min(replica.sealed)),
                     }
                 }
             }

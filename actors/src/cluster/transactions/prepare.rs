@@ -43,10 +43,10 @@ pub(super) struct Answers {
 }
 
 impl Answers {
-    const NONE: Self = Self {
-        newest: Seen { header: None, floor: HybridTime(u64::MAX) },
-        versions: SmallVec::new_const(),
-    };
+    fn none() -> Self {
+        let newest = Seen { header: None, floor: HybridTime(u64::MAX) };
+        Self { newest, versions: SmallVec::new() }
+    }
 
     pub fn version(&self) -> Version {
         self.newest.header.map_or(Version::ZERO, |header| header.version)
@@ -119,7 +119,7 @@ impl Preparation {
                 .collect(),
             holders: SmallVec::new(),
             missed,
-            answers: vec![Answers::NONE; plan.parts.len()],
+            answers: vec![Answers::none(); plan.parts.len()],
             changes: Some(Vec::new()),
             setback: None,
         };
