@@ -188,6 +188,18 @@ async fn a_plain_write_that_a_majority_takes_beats_a_commit_that_met_a_higher_fl
 }
 
 #[tokio::test]
+async fn a_batch_on_a_node_left_alone_does_not_supersede_a_later_write_with_an_earlier_stamp() {
+    let cluster = TestCluster::start(2).await;
+    cluster.remove(1).await;
+    let node = cluster.node(0);
+    let stamped = Options { stamp: Some(node.version().base), ..Options::default() };
+    let commit = Commit { mutations: vec![mutation("x", Some("batch"))], ..Commit::default() };
+    node.cluster.transactions().commit(commit, None, &Options::default()).await.unwrap();
+    node.write("x", Some("later"), &stamped).await.unwrap();
+    assert_eq!(node.get("x").await.unwrap().as_deref(), Some("later"));
+}
+
+#[tokio::test]
 async fn a_snapshot_does_not_show_a_plain_write_that_supersedes_half_of_a_later_commit() {
     let cluster = TestCluster::with(3, without_healing).await;
     let (nodes, options) = (cluster.running(), Options::default());

@@ -5,9 +5,10 @@ use clewdb_protocol::version::Version;
 use clewdb_protocol::{Error, ErrorKind, Result, memory};
 use tokio::time::Instant;
 
-use super::plan::{Plan, conflict};
+use super::plan::{Part, Plan, conflict};
 use super::{Outcome, Transactions, contended};
 use crate::cluster::replica::{ITEM_BYTES, Seen};
+use crate::cluster::ring::Epoch;
 use crate::search::record;
 use crate::storage::{Condition, Keyspace, Record, Snapshot, Write};
 
@@ -45,7 +46,7 @@ impl Transactions {
             let read = plan
                 .parts
                 .iter()
-                .filter(|it| plan.is_derived(it) || it.keyspace == Keyspace::Documents);
+                .filter(|it| self.is_derived(plan, it) || it.keyspace == Keyspace::Documents);
             let keys = read.map(|part| (part.keyspace, part.key.clone())).collect();
             let unchanged = Condition::Unchanged { since: now, keys, ranges: plan.ranges.clone() };
             match storage.write(writes, unchanged, options.durability, deadline).await {
@@ -57,6 +58,17 @@ impl Transactions {
         }
     }
 
+    /// Whether this node has always been the whole ring. Otherwise a client may still stamp its own
+    /// writes, a little behind this node, and a commit under a stamp of its own would supersede them.
+    pub(super) fn stamps_every_write(&self) -> bool {
+        self.0.membership.with_map(|map| map.ring_epoch <= Epoch(1))
+    }
+
+    /// Whether a write of `part` takes a version right above that of its record.
+    fn is_derived(&self, plan: &Plan, part: &Part) -> bool {
+        plan.depends_on(part) || !self.stamps_every_write()
+    }
+
     fn judge_alone(&self, plan: &Plan, stored: &Snapshot) -> Result<(Vec<Write>, Outcome)> {
         let super::Inner { membership, replica, coordinator, .. } = &*self.0;
         let (map, floors) = (membership.map(), replica.floors());
@@ -65,7 +77,7 @@ impl Transactions {
         let (now, born) = (membership.clock().now(), coordinator.birth_of(stamp));
         let (mut writes, mut versions, mut failures) = (Vec::new(), Vec::new(), Vec::new());
         for part in &plan.parts {
-            let (keyspace, is_derived) = (part.keyspace, plan.is_derived(part));
+            let (keyspace, is_derived) = (part.keyspace, self.is_derived(plan, part));
             let header = if is_derived { stored.header(keyspace, &part.key)? } else { None };
             let failure = plan.failed_check(part, header, now);
             if let Some(change) = part.write.as_ref().filter(|_| failure.is_none()) {

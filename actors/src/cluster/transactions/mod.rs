@@ -117,6 +117,7 @@ impl Transactions {
         if is_blind
             && snapshot.is_none()
             && options.stamp.is_none()
+            && self.stamps_every_write()
             && let Some(stamp) = self.0.coordinator.try_write(&mut commit.mutations, options).await
         {
             let version = Version::of(stamp?);

@@ -112,7 +112,7 @@ impl Plan {
     }
 
     /// Whether a write of `part` depends on the record that it replaces.
-    pub fn is_derived(&self, part: &Part) -> bool {
+    pub fn depends_on(&self, part: &Part) -> bool {
         self.keeps_expiry || !part.checks.is_empty()
     }
 
