@@ -20,9 +20,12 @@ pub async fn change_the_ring(db: Database, workload: Arc<Workload>) {
         if workload.lost.get().is_none() && !workload.plan.ring_changes {
             continue;
         }
-        if let Ok(status) = db.admin().status().await
-            && let Some((what, request)) = next_change(&status, &workload, fewest)
-        {
+        let Ok(status) = db.admin().status().await else { continue };
+        if status.nodes.iter().all(|node| node.name != status.reported_by) {
+            // A removed node shows the ring that it left. A request that it refuses moves the client on.
+            trace::event("the operator has asked a removed node");
+            _ = db.get("operator").await;
+        } else if let Some((what, request)) = next_change(&status, &workload, fewest) {
             let outcome = db.admin().ask::<()>(request.clone()).await;
             trace::event(format_args!("{request:?}: {outcome:?}"));
             outcome.iter().for_each(|()| branches::reach(what));

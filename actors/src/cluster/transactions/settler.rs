@@ -124,7 +124,8 @@ impl Settler {
     fn sweep_if_due(&mut self, context: &Context<Message>) {
         let super::Inner { membership, config, .. } = &*self.node.0;
         let is_due = self.next_sweep.is_some_and(|at| at <= Instant::now())
-            && membership.allows(Feature::Transactions);
+            && membership.allows(Feature::Transactions)
+            && membership.standing().is_ok();
         let Some(now) = membership.clock().expiry_time().filter(|_| is_due) else { return };
         let period = UnixMillis(0).after(config.retention).0.max(1);
         // A floor never comes down, and every later id is above the latest time.
