@@ -101,7 +101,11 @@ def check_replicas_alone(rig: Rig) -> None:
     for node in rig.members:
         node.stop()
     for node in rig.members:
-        require_named(node.refusal(rig.old), "has format 2", "newer release")
+        # The manifest is read first, and is of the new format once the node has held an intent.
+        if "MANIFEST" in (refusal := node.refusal(rig.old)):
+            require_named(refusal, "has format version 2", "upgrade it")
+        else:
+            require_named(refusal, "has format 2", "newer release")
         node.start(rig.new)
         rig.everyone("verify one")
         node.stop()
