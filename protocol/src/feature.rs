@@ -64,6 +64,8 @@ pub enum Feature {
     RangeMarks,
     /// Replicas hold intents, decrees and the cuts of snapshots, and their replies carry the time.
     Transactions,
+    /// A replica says how new its latest write to a collection is.
+    LatestWrites,
 }
 
 impl Feature {
@@ -83,6 +85,7 @@ impl Feature {
             Self::Transactions => {
                 (FeatureLevel::V2, "a conditional write, transaction or snapshot on a ring")
             }
+            Self::LatestWrites => (FeatureLevel::V2, "comparing replicas' latest writes"),
         }
     }
 }

@@ -4,9 +4,10 @@
 //! reflects every write that was acknowledged before it began.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use clewdb_protocol::partition::PartitionSet;
-use clewdb_protocol::version::Version;
+use clewdb_protocol::version::{HybridTime, Version};
 use clewdb_protocol::{DocId, Error, Filter, Result, Target, VectorSpec};
 
 use super::index::Index;
@@ -61,6 +62,7 @@ pub struct Sizes {
 pub struct LocalCollection {
     pub(super) index: Arc<Index>,
     pub(super) text: TextIndex,
+    pub(super) latest_write: Arc<AtomicU64>,
 }
 
 impl LocalCollection {
@@ -176,6 +178,12 @@ impl LocalCollection {
         let view = self.index.view.load();
         let is_busy = view.is_busy || !Arc::ptr_eq(&view.schema, &self.index.schema.load());
         changes.max(self.text.unindexed()).max(is_busy.into())
+    }
+
+    /// The time of the newest version, a delete's too, that has been stored since the indexes
+    /// started. Reads that begin later reflect it.
+    pub fn latest_write(&self) -> HybridTime {
+        HybridTime(self.latest_write.load(Ordering::Acquire))
     }
 
     /// How many distinct vectors the graph called `name` has, if it covers all but the backlog. Until

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
 use clewdb_protocol::{Error, Result, Schema, blocking};
@@ -37,9 +38,16 @@ struct Registry {
 /// The name and the vector index's actor of each collection whose indexes run.
 type Running = BTreeMap<CollectionId, (String, IndexActor)>;
 
-/// Each collection's two backlogs. It holds nothing that holds the storage.
+/// It holds nothing that holds the storage.
 #[derive(Default)]
-struct Feed(ArcSwap<BTreeMap<CollectionId, [Arc<Backlog>; 2]>>);
+struct Feed(ArcSwap<BTreeMap<CollectionId, Fed>>);
+
+/// What hears of one collection's writes.
+#[derive(Clone)]
+struct Fed {
+    backlogs: [Arc<Backlog>; 2],
+    latest_write: Arc<AtomicU64>,
+}
 
 impl Observer for Feed {
     fn committed(&self, changes: &[Change]) {
@@ -49,11 +57,15 @@ impl Observer for Feed {
         };
         for run in changes.chunk_by(|a, b| collection_of(a) == collection_of(b)) {
             let Some(collection) = collection_of(&run[0]) else { continue };
-            for backlog in self.0.load().get(&collection).into_iter().flatten() {
+            let all = self.0.load();
+            let Some(Fed { backlogs, latest_write }) = all.get(&collection) else { continue };
+            for backlog in backlogs {
                 backlog.note(
                     run.iter().filter_map(|it| Some((record::split_key(&it.key)?.1, it.seq.0))),
                 );
             }
+            let latest = run.iter().map(|it| it.record.version.time().0).max();
+            latest_write.fetch_max(latest.unwrap_or(0), Ordering::Release);
         }
     }
 }
@@ -118,7 +130,7 @@ impl Search {
 
     /// Waits while one of the collection's indexes is too far behind to take more writes.
     pub async fn admit(&self, collection: CollectionId, deadline: Instant) -> Result<()> {
-        let backlogs = self.0.feed.0.load().get(&collection).cloned();
+        let backlogs = self.0.feed.0.load().get(&collection).map(|fed| fed.backlogs.clone());
         for backlog in backlogs.into_iter().flatten() {
             backlog.admit(deadline).await?;
         }
@@ -185,7 +197,9 @@ impl Registry {
         let texts = Arc::new(Backlog::new(config.backlog_limit));
         // The feed comes first: each index reads storage for whatever was written before it.
         let backlogs = [Arc::clone(&index.backlog), Arc::clone(&texts)];
-        edit(&self.feed.0, |all| _ = all.insert(id, backlogs));
+        let latest_write = Arc::default();
+        let fed = Fed { backlogs, latest_write: Arc::clone(&latest_write) };
+        edit(&self.feed.0, |all| _ = all.insert(id, fed));
         let [vector_path, text_path] = actor_paths(name);
         let (supervisor, shared) = (&self.supervisor, self.texts.clone());
         let start = async {
@@ -195,7 +209,7 @@ impl Registry {
                 TextIndex::start(supervisor, &text_path, name, shared, id, &schema.texts, texts)
                     .await?;
             edit(&self.collections, |all| {
-                _ = all.insert(id, Arc::new(LocalCollection { index, text }))
+                _ = all.insert(id, Arc::new(LocalCollection { index, text, latest_write }))
             });
             Ok(actor)
         };

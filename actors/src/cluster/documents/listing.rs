@@ -116,7 +116,7 @@ impl Job<'_> {
             && let question = Question::Count(filter.clone())
             && let (1, answers) = self.scatter_to_quorum(&PartitionSet::ALL, question).await?
         {
-            return answers.iter().map(|(_, answer)| number(answer)).sum();
+            return answers.iter().map(|(_, answer)| answer.number()).sum();
         }
 
         let mut first_reports = BTreeMap::<PartitionId, _>::new();
@@ -171,13 +171,6 @@ impl Job<'_> {
             tokio::time::timeout(BACKLOG_TIMEOUT, self.node.call(node, inquiry, self.deadline))
         });
         let answers = join_all(asked.collect::<Vec<_>>()).await;
-        answers.into_iter().flatten().flatten().flat_map(|answer| number(&answer)).sum()
-    }
-}
-
-fn number(answer: &Answer) -> Result<u64> {
-    match answer {
-        Answer::Number(number) => Ok(*number),
-        other => Err(other.unexpected()),
+        answers.into_iter().flatten().flatten().flat_map(|answer| answer.number()).sum()
     }
 }

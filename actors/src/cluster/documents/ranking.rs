@@ -10,7 +10,6 @@ use clewdb_protocol::{DocId, Error, Query, Result, Target, limits, memory};
 
 use super::job::{Job, Stored};
 use super::shard::{Answer, Question};
-use crate::cluster::quorum::Level;
 use crate::search::{Candidate, TextStats};
 
 /// How often the replicas are asked, each time for [`WIDENING`] times as many.
@@ -48,9 +47,7 @@ impl Job<'_> {
         memory::charge(text.len() * STATS_BYTES)?;
         let question = Question::TextStats { index: index.clone(), text: text.clone() };
         let mut stats = TextStats::default();
-        // One copy of each partition, so that each document counts once.
-        let asking = self.scatter(&PartitionSet::ALL, Level::Count(1), question.into());
-        for (_, answer) in Box::pin(asking).await?.1 {
+        for answer in Box::pin(self.scatter_to_freshest(question)).await? {
             let Answer::TextStats(part) = answer else { return Err(answer.unexpected()) };
             stats.merge(&part);
         }

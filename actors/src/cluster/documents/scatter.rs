@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use clewdb_protocol::feature::Feature;
 use clewdb_protocol::memory::{self, Buffer};
 use clewdb_protocol::partition::PartitionSet;
 use clewdb_protocol::peer::{Class, NodeId};
@@ -35,7 +36,10 @@ struct Scatter<'a> {
     cover: Cover,
     /// How many current owners of each partition must answer.
     copies: usize,
+    preferences: &'a [(NodeId, u64)],
     answers: Vec<(PartitionSet, Answer)>,
+    /// Who gave each of the answers.
+    nodes: Vec<NodeId>,
 }
 
 impl Scatter<'_> {
@@ -61,6 +65,10 @@ impl Operation for Scatter<'_> {
 
     fn spread(&self) -> Spread {
         Spread::Fewest(Cost::Search)
+    }
+
+    fn preference(&self, node: NodeId) -> u64 {
+        self.preferences.iter().find(|it| it.0 == node).map_or(0, |it| it.1)
     }
 
     fn call(&mut self, round: &Round<Answer>, node: NodeId, items: &[u32]) -> Call<Answer> {
@@ -93,6 +101,7 @@ impl Operation for Scatter<'_> {
         let partitions = self.share(tracker, node, &items);
         if !partitions.is_empty() {
             self.answers.push((partitions, answer));
+            self.nodes.push(node);
         }
         Ok(())
     }
@@ -113,33 +122,58 @@ impl Operation for Scatter<'_> {
 }
 
 impl Job<'_> {
-    /// Asks as many owners of each of `wanted` as the request's consistency needs.
-    pub(super) fn scatter_to_quorum(
+    /// Asks as many owners of each of `wanted` as the request's consistency needs. Returns how many
+    /// owners that is, and each answer with its partitions.
+    pub(super) async fn scatter_to_quorum(
         &self,
         wanted: &PartitionSet,
         question: Question,
-    ) -> impl Future<Output = Result<(usize, Vec<(PartitionSet, Answer)>)>> + Send {
-        self.scatter(wanted, self.read_level(), question.into())
+    ) -> Result<(usize, Vec<(PartitionSet, Answer)>)> {
+        let scatter = self.scatter(wanted, self.read_level(), &[], question.into()).await?;
+        Ok((scatter.copies, scatter.answers))
     }
 
-    /// Asks `level` of the owners of each of `wanted`. Returns how many owners that is, and each
-    /// answer with its partitions.
-    pub(super) async fn scatter(
-        &self,
-        wanted: &PartitionSet,
+    /// Asks one owner of each partition, for answers that are summed and cannot be compared.
+    ///
+    /// A quorum first says how new its writes are, and those with the newest are asked. One that has
+    /// yet to apply the last acknowledged write comes after one that has.
+    pub(super) async fn scatter_to_freshest(&self, question: Question) -> Result<Vec<Answer>> {
+        let (all, mut latest) = (&PartitionSet::ALL, Vec::new());
+        if self.read_quorum() > 1 && self.node.membership.allows(Feature::LatestWrites) {
+            let asking = self.scatter(all, self.read_level(), &[], Question::LatestWrite.into());
+            let Scatter { answers, nodes, .. } = Box::pin(asking).await?;
+            for (node, (_, answer)) in nodes.into_iter().zip(answers) {
+                latest.push((node, answer.number()?.saturating_add(1)));
+            }
+        }
+        let scatter = self.scatter(all, Level::Count(1), &latest, question.into()).await?;
+        Ok(scatter.answers.into_iter().map(|(_, answer)| answer).collect())
+    }
+
+    async fn scatter<'a>(
+        &'a self,
+        wanted: &'a PartitionSet,
         level: Level,
+        preferences: &'a [(NodeId, u64)],
         question: Arc<Question>,
-    ) -> Result<(usize, Vec<(PartitionSet, Answer)>)> {
-        let (documents, collection) = (self.node, self.collection.id);
-        let quorum = documents.coordinator.quorum();
+    ) -> Result<Scatter<'a>> {
+        let quorum = self.node.coordinator.quorum();
         let asking = quorum.run(self.deadline, |map| {
             let (cover, tracker) = quorum.cover(map, wanted, level);
-            let (copies, question) = (level.of(map.ring().copies()), Arc::clone(&question));
-            let answers = Vec::new();
-            (Scatter { documents, collection, wanted, question, cover, copies, answers }, tracker)
+            let scatter = Scatter {
+                documents: self.node,
+                collection: self.collection.id,
+                wanted,
+                question: Arc::clone(&question),
+                cover,
+                copies: level.of(map.ring().copies()),
+                preferences,
+                answers: Vec::new(),
+                nodes: Vec::new(),
+            };
+            (scatter, tracker)
         });
-        let (Scatter { copies, answers, .. }, _) = asking.await?;
-        Ok((copies, answers))
+        Ok(asking.await?.0)
     }
 }
 

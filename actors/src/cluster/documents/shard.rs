@@ -69,6 +69,8 @@ pub(super) enum Question {
         limit: usize,
     },
     Backlog,
+    /// The time of the newest version that the node has stored since it started.
+    LatestWrite,
 }
 
 /// Part of the wire format: append only.
@@ -95,6 +97,10 @@ impl Answer {
             Self::PartitionCounts(counts) => counts.len() * 2 * size_of::<PartitionCount>(),
             Self::Stale(_) | Self::Witnessed | Self::TextStats(_) | Self::Number(_) => 0,
         }
+    }
+
+    pub(super) fn number(&self) -> Result<u64> {
+        if let Self::Number(number) = self { Ok(*number) } else { Err(self.unexpected()) }
     }
 
     pub(super) fn unexpected(&self) -> Error {
@@ -212,7 +218,7 @@ impl Question {
             Self::Count(filter) | Self::CountByPartition(filter) => (filter, false),
             Self::Matching { filter, .. } => (filter, false),
             Self::TextStats { text, .. } => (&None, text.len() > 8 * SHORT_BREADTH),
-            Self::Backlog => return false,
+            Self::Backlog | Self::LatestWrite => return false,
         };
         is_deep || filter.iter().any(|it| it.breadth().is_ok_and(|breadth| breadth > SHORT_BREADTH))
     }
@@ -223,7 +229,7 @@ impl Question {
             documents.is_some_and(|documents| documents * text.len() as u64 <= LIGHT_TEXT_WORK)
         };
         match self {
-            Self::Backlog => true,
+            Self::Backlog | Self::LatestWrite => true,
             Self::TextStats { index, text } => is_light_text(index, text),
             Self::Rank {
                 target: Target::Text { index, text },
@@ -278,6 +284,7 @@ impl Question {
                 *limit,
             )?),
             Self::Backlog => Answer::Number(local.backlog()),
+            Self::LatestWrite => Answer::Number(local.latest_write().0),
         })
     }
 }

@@ -1,5 +1,6 @@
 //! The loop that takes any request to its quorum.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -33,6 +34,11 @@ pub trait Operation: Send {
     type Reply: Reply;
 
     fn spread(&self) -> Spread;
+
+    /// Among [the fewest](Spread::Fewest), owners with a higher one are asked first.
+    fn preference(&self, _: NodeId) -> u64 {
+        0
+    }
 
     /// Starts asking `node`, which may be this one, about `items`.
     fn call(
@@ -140,7 +146,8 @@ impl Quorum {
                 (Verdict::Lost, _) => return Err(round.tracker.explain(&round.map)),
                 (Verdict::Open, None) => round.tracker.ask_everyone(&mut unsent),
                 (Verdict::Open, Some(timer)) => {
-                    round.tracker.ask_fewest(|node| self.rank(timer, node), &mut unsent);
+                    let rank = |node| (Reverse(operation.preference(node)), self.rank(timer, node));
+                    round.tracker.ask_fewest(rank, &mut unsent);
                 }
             }
             let (node, items, mut outcome) = match unsent.take(id) {

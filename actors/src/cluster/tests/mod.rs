@@ -18,6 +18,7 @@ mod reads;
 mod resilience;
 mod scans;
 mod seeded;
+mod statistics;
 mod writes;
 
 fn raw(documents: Vec<clewdb_protocol::Document>) -> Vec<clewdb_protocol::RawDocument> {

@@ -96,7 +96,11 @@ async fn searches_are_right_at_every_point_of_a_sweep() {
 
     // An index with no actor, which the test steps and feeds.
     let index = Index::new(COLLECTION, Arc::new(schema), Arc::clone(&stopped.index.resources));
-    let local = LocalCollection { index: Arc::new(index), text: stopped.text.clone() };
+    let local = LocalCollection {
+        index: Arc::new(index),
+        text: stopped.text.clone(),
+        latest_write: Arc::default(),
+    };
     let (filter, mut steps) = (Filter::range("row", 1900..3100), 0);
     while local.indexed_vectors("").is_none() {
         let changed = cloud.documents([1 + steps, 2500 + steps, 4900 + steps]);
