@@ -8,6 +8,9 @@ use crate::storage::encoding::{self, Reader, compare_keys};
 use crate::storage::{Entry, Header, SeqNo};
 
 const TRAILER_BYTES: usize = 16 + 2;
+/// A larger block has one entry. One with several is cut at 32 KiB at the latest, and its last entry
+/// has a key of at most 64 KiB and a value of under 32 KiB.
+pub(super) const MOST_SHARED_BYTES: usize = 129 << 10;
 
 #[derive(Default)]
 pub(super) struct BlockBuilder {
@@ -42,6 +45,7 @@ impl BlockBuilder {
         self.bytes.extend(self.offsets.drain(..).flat_map(u16::to_le_bytes));
         encoding::put_stamp(&mut self.bytes, self.near);
         self.bytes.extend(count.to_le_bytes());
+        assert!(count == 1 || self.bytes.len() <= MOST_SHARED_BYTES, "a large block is shared");
         take(&self.bytes);
         self.bytes.clear();
     }

@@ -77,6 +77,19 @@ pub(super) fn is_compressed(frame: &[u8]) -> bool {
     frame.get(4) == Some(&LZ4)
 }
 
+/// Whether the frame's block is sure to have more than `bytes`. It reads no more than that to tell.
+#[inline]
+pub(super) fn exceeds(table: TableId, offset: usize, frame: &[u8], bytes: usize) -> bool {
+    if frame.len() > bytes + OVERHEAD {
+        // The index and the frame would have to be damaged alike.
+        return claimed_size(frame) == Some(frame.len());
+    }
+    let inflated = frame.get(5..).and_then(|payload| Reader(payload).u32());
+    is_compressed(frame)
+        && inflated.is_some_and(|size| size as usize > bytes)
+        && verified(table, offset, frame).is_some()
+}
+
 /// The frame without its checksum, if that is right.
 #[inline]
 pub(super) fn verified(table: TableId, offset: usize, frame: &[u8]) -> Option<&[u8]> {

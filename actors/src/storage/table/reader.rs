@@ -11,7 +11,7 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use clewdb_protocol::{Error, ErrorKind, Result};
 
-use super::block::Block;
+use super::block::{Block, MOST_SHARED_BYTES};
 use super::damage::KnownDamage;
 use super::footer::Footer;
 use super::frame::{self, Unframed};
@@ -258,12 +258,23 @@ impl Table {
         let index = &self.footer()?.index;
         // A key's versions may run on into the following blocks.
         for block in first..index.blocks() {
+            // The filter lets some absent keys through, and each would inflate up to 64 MiB.
+            if self.is_one_large_entry(block) && index.last_key(block) != probe.key {
+                break;
+            }
             let found = self.search(block, probe).ok_or_else(|| self.damaged(block))?;
             if found.is_some() || index.last_key(block) != probe.key {
                 return Ok(found);
             }
         }
         Ok(None)
+    }
+
+    #[inline]
+    fn is_one_large_entry(&self, block: usize) -> bool {
+        let span = self.frame(block);
+        !self.is_lost(block)
+            && frame::exceeds(self.info.id, span.start, &self.file[span], MOST_SHARED_BYTES)
     }
 
     /// The outer `None` is damage.

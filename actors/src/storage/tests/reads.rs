@@ -135,3 +135,51 @@ async fn the_blocks_of_a_table_that_was_compacted_away_leave_the_cache() {
     rig.compact().await;
     until("the cache is empty", || rig.db.status().cache_bytes == 0).await;
 }
+
+/// A table in which `value`, under the key `large`, lies between 5,000 small records on either side.
+async fn store_with_a_large_value(disk: &SimulatedDisk, value: &[u8]) -> Rig {
+    let rig = Rig::open(Config { memory_bytes: 256 << 20, ..large(disk) }).await;
+    let small = (0..5_000).flat_map(|n| [put(key(n), ""), put(format!("z{n}"), "")]);
+    rig.write(small.chain([put("large", value)])).await;
+    rig.flush().await;
+    rig
+}
+
+/// About a hundred of these pass the filter, and the index leads them to the block of `large`.
+fn absent_keys() -> impl Iterator<Item = String> {
+    (0..10_000).map(|n| format!("lack{n}"))
+}
+
+#[tokio::test]
+async fn looking_up_absent_keys_inflates_no_large_value() {
+    let rig = store_with_a_large_value(&SimulatedDisk::new(1), &[7; 200 << 10]).await;
+    assert!(absent_keys().all(|key| rig.value(key).is_none()));
+    assert_eq!(rig.db.status().cache_bytes, 0);
+    assert_eq!(rig.value("large").unwrap().len(), 200 << 10);
+    assert!(rig.db.status().cache_bytes >= 200 << 10);
+}
+
+#[tokio::test]
+async fn looking_up_absent_keys_reads_no_large_value() {
+    let (disk, value) = (SimulatedDisk::new(1), noise(1, 200 << 10));
+    let config = store_with_a_large_value(&disk, &value).await.close().await;
+    let table = &files(&disk, ".sst")[0];
+    let at = disk.map(table).unwrap().windows(64).position(|bytes| bytes == &value[..64]);
+    disk.flip_byte(table, at.unwrap()).unwrap();
+    let rig = Rig::open(config).await;
+    assert!(absent_keys().all(|key| rig.value(key).is_none()));
+    assert_names(&rig.db.get(Keys, b"large").unwrap_err(), ErrorKind::Corruption, table);
+}
+
+#[tokio::test]
+async fn no_key_is_missed_in_the_largest_block_that_entries_can_share() {
+    for compression in [false, true] {
+        let config = Config { block_bytes: 32 << 10, compression, ..large(&SimulatedDisk::new(1)) };
+        let rig = Rig::open(config).await;
+        let (first, last) = (vec![0; (32 << 10) - 64], vec![0; (32 << 10) - 1]);
+        rig.write([put("a", &first), put([b'b'; 64 << 10], &last)]).await;
+        rig.flush().await;
+        assert_eq!(rig.value("a").unwrap(), first);
+        assert_eq!(rig.value([b'b'; 64 << 10]).unwrap(), last);
+    }
+}
