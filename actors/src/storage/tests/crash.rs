@@ -1,11 +1,28 @@
 //! A fault at each call that a workload makes to the disk, and what must be left afterwards: every
 //! durable batch, no part of any other, and of the buffered ones no later without an earlier.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
+
+use clewdb_protocol::blocking;
 
 use super::*;
 
 const STEPS: usize = 30;
+
+thread_local! {
+    /// Decides how long the jobs of a trial take, once they are simulated.
+    static DELAYS: RefCell<SmallRng> = RefCell::new(SmallRng::seed_from_u64(0));
+}
+
+/// From here on, a trial's seed decides whether a flush or the next write reaches the disk first.
+/// With threads the machine decides, and may always decide alike.
+fn simulate_jobs() {
+    tokio::time::pause();
+    blocking::simulate(|| {
+        Duration::from_millis(DELAYS.with_borrow_mut(|delays| delays.random_range(0..4)))
+    });
+}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Fault {
@@ -108,6 +125,7 @@ impl History {
 async fn trial(seed: u64, call: u64, fault: Fault, ignored: Option<SyncPoint>) -> Verdict<bool> {
     let mut rng = SmallRng::seed_from_u64(seed << 32 | call);
     let mut disk = SimulatedDisk::new(rng.random());
+    DELAYS.set(SmallRng::seed_from_u64(seed));
     disk.ignore(ignored);
     if fault == Fault::FailedCall {
         disk.fail_call(call)
@@ -154,9 +172,12 @@ async fn sweep(seed: u64, fault: Fault, ignored: Option<SyncPoint>) -> Verdict<u
 }
 
 async fn assert_survives(fault: Fault) {
-    let calls = sweep(setting("CLEWDB_TEST_SEED").unwrap_or(1), fault, None).await.unwrap();
-    println!("{fault:?} at each of {calls} calls");
-    assert!(calls > 150, "the workload made only {calls} calls");
+    let seed = setting("CLEWDB_TEST_SEED").unwrap_or(1);
+    let on_threads = sweep(seed, fault, None).await.unwrap();
+    simulate_jobs();
+    let calls = [on_threads, sweep(seed, fault, None).await.unwrap()];
+    println!("{fault:?} at each of {calls:?} calls");
+    assert!(calls.iter().all(|&calls| calls > 150), "the workload made only {calls:?} calls");
 }
 
 #[tokio::test]
@@ -192,6 +213,9 @@ async fn leaving_out_any_one_sync_is_caught() {
         Control,
         Recovery,
     ];
+    // The sync of a new log's name also keeps the names of the tables written before it. So only a
+    // flush that is not overtaken by the next log shows that `TableName` is missing.
+    simulate_jobs();
     'syncs: for sync in all {
         let fault = if sync == Recovery { Fault::KillThenPowerCut } else { Fault::PowerCut };
         // Whether a power cut drops what was not synced is up to the seed. Most syncs first come
