@@ -11,7 +11,7 @@ use clewdb_protocol::{Consistency, DocId, Document, Durability, Metric, Query, S
 use metrics::{Counter, Gauge, Histogram, Key, KeyName, Metadata, Recorder, SharedString, Unit};
 use parking_lot::Mutex;
 
-use super::harness::{Reception, TestCluster, at, deadline, without_healing};
+use super::harness::{Reception, TestCluster, at, deadline, eventually, without_healing};
 use super::raw;
 use crate::cluster::documents::Documents;
 use crate::cluster::replica::Abstentions;
@@ -68,6 +68,9 @@ async fn write_backs_abstentions_and_writes_below_a_floor_are_counted() {
     for _ in 0..2 {
         node.get("k").await.unwrap().unwrap();
         assert_eq!(counters.get("clewdb_read_write_backs_total"), 1);
+        // The next read may ask the replica that this one did not wait for.
+        let is_everywhere = || cluster.running().iter().all(|node| node.stored("k").is_some());
+        eventually("the write-back reached every replica", is_everywhere).await;
     }
 
     let mut floors = Floors::default();

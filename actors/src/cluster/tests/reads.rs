@@ -28,7 +28,8 @@ async fn a_replica_that_was_down_during_a_delete_reads_it_as_absent_at_the_first
     let returned = cluster.node(2);
     assert_eq!(returned.stored("k").as_deref(), Some("v"));
     assert_eq!(returned.get("k").await.unwrap(), None);
-    assert_eq!(returned.stored("k"), None);
+    // The read waits for a majority to hold the delete, which the other two can make up.
+    eventually("the read repaired it", || returned.stored("k").is_none()).await;
 }
 
 #[tokio::test]
