@@ -64,7 +64,7 @@ impl Operation for Scatter<'_> {
     type Reply = Answer;
 
     fn spread(&self) -> Spread {
-        Spread::Fewest(Cost::Search)
+        Spread::Fewest(if self.preferences.is_empty() { Cost::Search } else { Cost::ChosenSearch })
     }
 
     fn preference(&self, node: NodeId) -> u64 {

@@ -25,6 +25,9 @@ pub enum Cost {
     /// Searches differ too much to have a usual time. Each judges its nodes by its own first
     /// answer, and has no bearing on other requests.
     Search,
+    /// A search whose nodes were chosen for what they hold. Any other may give a worse answer, so
+    /// each gets the whole of [`SEARCH_DELAY`].
+    ChosenSearch,
 }
 
 /// How long replicas usually take to answer reads, and which of them have lately taken too long.
@@ -46,15 +49,16 @@ impl Latencies {
         let usual = match cost {
             Cost::FewKeys => Some(&self.few_keys),
             Cost::Bulk => Some(&self.bulk),
-            Cost::Search => None,
+            Cost::Search | Cost::ChosenSearch => None,
         };
-        HedgeTimer { latencies: self, usual, sent_at: now, due: None }
+        HedgeTimer { latencies: self, cost, usual, sent_at: now, due: None }
     }
 }
 
 /// Times the calls of one read.
 pub(super) struct HedgeTimer<'a> {
     latencies: &'a Latencies,
+    cost: Cost,
     /// The usual time of this kind of read, if it has one.
     usual: Option<&'a AtomicU64>,
     sent_at: Instant,
@@ -78,7 +82,7 @@ impl HedgeTimer<'_> {
             // replica. Losing a sample to a race does no harm.
             let took = took.min(self.delay() * 2).as_micros() as u64;
             usual.store((usual.load(Relaxed) * 15 + took) / 16, Relaxed);
-        } else {
+        } else if let Cost::Search = self.cost {
             let due = self.sent_at + took * SLOW_FACTOR + SEARCH_MARGIN;
             self.due = self.due.map(|earlier| earlier.min(due));
         }

@@ -78,6 +78,8 @@ pub enum Reception {
     Open,
     /// They wait until this changes.
     Stalled,
+    /// Each waits for a tenth of a second.
+    Slow,
     Refused,
     Overloaded,
     /// A planted bug: writes are stored without comparing versions.
@@ -115,6 +117,7 @@ impl PeerHandler for Door {
             let moving = reception.wait_for(|all| all[class as usize] != Reception::Stalled);
             match moving.await.map(|all| all[class as usize]) {
                 Ok(Reception::Open) => {}
+                Ok(Reception::Slow) => sleep(Duration::from_millis(100)).await,
                 Ok(Reception::Overloaded) => return Err(Error::overloaded("the test says so")),
                 Ok(Reception::Careless) => super::planted::overwrite(&storage, &message).await?,
                 _ => return Err(Error::unavailable("the test has shut the door")),

@@ -29,7 +29,7 @@ fn upsert(ids: Range<u64>) -> CollectionRequest {
 }
 
 /// How many documents the statistics count, through each node, after a write to 60 documents that
-/// the second node has missed.
+/// the second node has missed. That node is also the quickest to answer.
 async fn counted_after(write: CollectionRequest, nodes: usize, level: FeatureLevel) -> Vec<f32> {
     let cluster = TestCluster::with(nodes, move |config| {
         without_healing(config);
@@ -45,6 +45,9 @@ async fn counted_after(write: CollectionRequest, nodes: usize, level: FeatureLev
     }
     cluster.node(1).receive(Class::Quorum, Reception::Refused);
     perform(&services[0], write, Consistency::Quorum).await;
+    for index in (0..nodes).filter(|&index| index != 1) {
+        cluster.node(index).receive(Class::Search, Reception::Slow);
+    }
     for service in &services {
         // The only word of the only document with it earns ln(1 + (N - 0.5) / 1.5).
         counted.push((score_of_the_rare_word(service).await.exp_m1() * 1.5 + 0.5).round());
