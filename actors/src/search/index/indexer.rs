@@ -225,9 +225,9 @@ impl Indexer {
             *unswept = next[..].into();
         }
         self.apply(index, &changes)?;
-        self.sweep = next;
-        if self.sweep.is_none() {
-            self.end_sweep(index)?;
+        match next {
+            Some(next) => self.sweep = Some(next),
+            None => self.end_sweep(index)?,
         }
         Ok(true)
     }
@@ -238,7 +238,8 @@ impl Indexer {
         let ids = unseen.map(|number| view.id(number)).filter(|id| !id.is_empty());
         let deleted: Vec<Change> = ids.map(|id| (id.to_vec(), None)).collect();
         self.apply(index, &deleted)?;
-        self.documents.unswept = None;
+        // Only now, or the view that was just published would not say that the index is busy.
+        (self.sweep, self.documents.unswept) = (None, None);
         self.vectors.values_mut().for_each(|vector| vector.view.complete = true);
         self.publish(index, |_, directory| directory.payload_complete = true);
         Ok(())
