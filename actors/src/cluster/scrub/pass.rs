@@ -68,11 +68,15 @@ pub(super) async fn conclude(scrub: &Inner, findings: Findings, deadline: Instan
         let (left, is_intact) = (storage.damage(), replica.is_intact());
         found.extend(left.iter().map(|damage| (damage.table, damage.clone())));
         let is_mendable = |it: &Damage| !it.keyspace.is_replicated() || streaming.can_mend();
-        if !streaming.is_failing() && storage.status().failures.is_empty() {
-            hopeful_at = Instant::now();
+        let (now, is_storage_well) = (Instant::now(), storage.status().failures.is_empty());
+        // The attempt under way may be the one that succeeds, however long it takes.
+        let is_trying = is_storage_well && streaming.is_working();
+        if is_storage_well && !streaming.is_failing() {
+            hopeful_at = now;
         }
+        let is_hopeless = !is_trying && now >= hopeful_at + MEND_PATIENCE;
         let is_over = is_intact && !left.iter().any(is_mendable);
-        if is_over || Instant::now() >= deadline.min(hopeful_at + MEND_PATIENCE) {
+        if is_over || is_hopeless || now >= deadline {
             break (left, is_intact);
         }
         sleep(MEND_POLL).await;

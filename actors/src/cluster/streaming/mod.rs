@@ -37,6 +37,7 @@ struct Parts {
     lost: Mutex<Abstentions>,
     /// Whether the last job that ran to its end failed.
     is_failing: AtomicBool,
+    is_working: AtomicBool,
 }
 
 impl Streaming {
@@ -49,6 +50,7 @@ impl Streaming {
             trees: Arc::clone(&puller.trees),
             lost: Mutex::new(mark::load(&puller.storage.meta())?),
             is_failing: AtomicBool::new(false),
+            is_working: AtomicBool::new(false),
             puller,
         });
         streamer::start(supervisor, Arc::clone(&parts)).await.map(|()| Self(parts))
@@ -61,5 +63,10 @@ impl Streaming {
 
     pub(super) fn is_failing(&self) -> bool {
         self.0.is_failing.load(Relaxed)
+    }
+
+    /// Whether a job is under way.
+    pub(super) fn is_working(&self) -> bool {
+        self.0.is_working.load(Relaxed)
     }
 }

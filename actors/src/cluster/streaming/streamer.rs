@@ -99,6 +99,7 @@ impl Streamer {
             if rebuilding { map.partitions_of(self.parts.membership.id()).len() } else { 0 };
         self.damaged_partitions.set(abstaining as f64);
 
+        self.parts.is_working.store(true, Relaxed);
         let job = CancellationToken::new();
         (self.situation, self.job) = (Some(now), Some(job.clone()));
         let (parts, actor) = (Arc::clone(&self.parts), context.clone());
@@ -145,6 +146,7 @@ impl Worker for Streamer {
                 self.job = None;
                 context.report_trouble(outcome.as_ref().and_then(|ended| ended.as_ref().err()));
                 outcome.iter().for_each(|it| self.parts.is_failing.store(it.is_err(), Relaxed));
+                self.parts.is_working.store(false, Relaxed);
                 match outcome {
                     Some(Err(error)) => {
                         tracing::debug!(%error, "streaming will be tried again");

@@ -210,6 +210,31 @@ async fn a_scrub_mends_more_bad_tables_than_level_0_may_hold() {
 }
 
 #[tokio::test]
+async fn a_scrub_waits_for_a_long_attempt_at_mending_that_follows_a_failed_one() {
+    let cluster = cluster(3).await;
+    let records = values(0..2000, aged(0));
+    load(&cluster, records.clone()).await;
+    receive(&cluster, Reception::Refused);
+    damage(&cluster, 2, &[]).await;
+    let node = cluster.node(2);
+    eventually("the level had risen", || node.cluster.membership().allows(Feature::Scrub)).await;
+    let has_failed = |actor: &clewdb_protocol::admin::ActorStatus| {
+        actor.path == "cluster/streamer" && actor.trouble.is_some()
+    };
+    eventually("an attempt had failed", || node.tree.status().iter().any(has_failed)).await;
+
+    receive(&cluster, Reception::Stalled);
+    let resume = async {
+        tokio::time::sleep(std::time::Duration::from_secs(12)).await;
+        receive(&cluster, Reception::Open);
+    };
+    let (report, ()) = tokio::join!(node.cluster.scrub().run(deadline()), resume);
+    let report = report.unwrap();
+    assert_eq!((report.damage_found, report.damage_unmended), (1, 0));
+    until_placed(&cluster, Keys, &[records]).await;
+}
+
+#[tokio::test]
 async fn a_node_that_keeps_restarting_still_gets_through_all_of_its_tables() {
     let cluster = TestCluster::with(1, |config| {
         config.scrub.interval = std::time::Duration::from_millis(1);
